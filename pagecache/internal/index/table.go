@@ -1,0 +1,160 @@
+package index
+
+import (
+	"fmt"
+	"math/bits"
+	"unsafe"
+
+	"rackcache/blockdev"
+	"rackcache/pagecache/internal/layout"
+)
+
+// A slot is 32 bytes and holds no pointer. Kind 0 means that it is empty.
+type slot struct {
+	high     uint64
+	low      uint32
+	mark     layout.Mark
+	kind     layout.Kind
+	unsaved  bool // the mark is newer than anything that the log implies
+	position layout.Position
+	lengths  uint64 // size << 16 | header bytes
+}
+
+const (
+	slotBytes = int(unsafe.Sizeof(slot{}))
+
+	// A table is between 74% and 88% full, so an entry costs 36 to 43 bytes.
+	maxLoadPercent   = 88
+	grownLoadPercent = 74
+	sizedLoadPercent = 80
+
+	// spillSlots follow the last home, so that probing never wraps around.
+	spillSlots = 32
+	hugeBytes  = 4 << 20
+)
+
+// A table is a linear-probing hash table whose slots are sorted by fingerprint.
+// That ends a miss as early as a hit even when the table is nearly full, and
+// makes a resize one sequential pass.
+//
+// INVARIANT: no empty slot lies between an entry and its home, and the last
+// slot is empty.
+type table struct {
+	arena blockdev.Arena
+	slots []slot
+	homes uint64
+	count int
+}
+
+func (t *table) home(high uint64) int {
+	home, _ := bits.Mul64(high, t.homes)
+	return int(home)
+}
+
+// seek returns the first place where an entry with these high bits can be.
+func (t *table) seek(high uint64) int {
+	i := t.home(high)
+	for t.slots[i].kind != 0 && t.slots[i].high < high {
+		i++
+	}
+	return i
+}
+
+// find returns the place of a fingerprint, or -1.
+func (t *table) find(f layout.Fingerprint) int {
+	if t.count == 0 {
+		return -1
+	}
+	for i := t.seek(f.High); t.slots[i].kind != 0 && t.slots[i].high == f.High; i++ {
+		if t.slots[i].low == f.Low {
+			return i
+		}
+	}
+	return -1
+}
+
+// insert adds an entry that is not there.
+func (t *table) insert(s slot) {
+	if uint64(t.count)*100 >= t.homes*maxLoadPercent {
+		t.resize((t.count + 1) * 100 / grownLoadPercent)
+	}
+	for {
+		at := t.seek(s.high)
+		gap := at
+		for t.slots[gap].kind != 0 {
+			gap++
+		}
+		if gap < len(t.slots)-1 {
+			copy(t.slots[at+1:gap+1], t.slots[at:gap])
+			t.slots[at] = s
+			t.count++
+			return
+		}
+		t.resize(int(t.homes + t.homes/16 + 1))
+	}
+}
+
+func (t *table) remove(i int) {
+	end := i + 1
+	for t.slots[end].kind != 0 && t.home(t.slots[end].high) < end {
+		end++
+	}
+	copy(t.slots[i:], t.slots[i+1:end])
+	t.slots[end-1] = slot{}
+	t.count--
+}
+
+// fit sizes the table for that many entries, unless it suits them as it is.
+func (t *table) fit(entries int) {
+	homes := entries * 100 / sizedLoadPercent
+	tooFull := uint64(entries)*100 > t.homes*maxLoadPercent
+	tooEmpty := len(t.arena) > arenaBytes(entries*100/grownLoadPercent)
+	if tooFull || tooEmpty {
+		t.resize(homes)
+	}
+}
+
+func arenaBytes(homes int) int { return blockdev.AlignUp((homes + spillSlots) * slotBytes) }
+
+func (t *table) resize(homes int) {
+	for {
+		next := newTable(homes)
+		if next.fillFrom(t) {
+			t.arena.Free()
+			*t = next
+			return
+		}
+		next.arena.Free()
+		homes += homes/16 + spillSlots
+	}
+}
+
+func newTable(homes int) table {
+	size, newArena := arenaBytes(homes), blockdev.NewArena
+	if size >= hugeBytes {
+		newArena = blockdev.NewHugeArena
+	}
+	arena, err := newArena(size)
+	if err != nil {
+		panic(fmt.Sprintf("index: out of memory: %v", err)) // As the Go heap would.
+	}
+	slots := unsafe.Slice((*slot)(unsafe.Pointer(unsafe.SliceData(arena))), size/slotBytes)
+	return table{arena: arena, slots: slots, homes: uint64(len(slots) - spillSlots)}
+}
+
+// fillFrom reports false if the entries would spill past the end.
+func (t *table) fillFrom(old *table) bool {
+	next := 0
+	for i := range old.slots {
+		if s := &old.slots[i]; s.kind != 0 {
+			next = max(next, t.home(s.high))
+			if next >= len(t.slots)-1 {
+				return false
+			}
+			t.slots[next] = *s
+			next++
+		}
+	}
+	t.count = old.count
+	return true
+}

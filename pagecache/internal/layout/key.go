@@ -1,0 +1,52 @@
+package layout
+
+import "github.com/dchest/siphash"
+
+// A Key is a namespace and a name, as stored in a record.
+//
+//	+---------------------------+-----------+------+
+//	| 1 bit ordered, 7 length   | namespace | name |
+//	+---------------------------+-----------+------+
+//
+// The empty namespace holds extents, named by stream (8 bytes) and ordinal (4).
+type Key []byte
+
+const (
+	// MaxNamespaceBytes and MaxKeyBytes bound a namespace and a whole Key.
+	MaxNamespaceBytes = 127
+	MaxKeyBytes       = 4096
+	// ExtentKeyBytes is the length of an extent's key.
+	ExtentKeyBytes = 13
+
+	orderedBit = 0x80
+)
+
+// AppendKey appends an object's key to dst.
+func AppendKey(dst []byte, namespace string, ordered bool, name []byte) Key {
+	first := byte(len(namespace))
+	if ordered {
+		first |= orderedBit
+	}
+	return append(append(append(dst, first), namespace...), name...)
+}
+
+// AppendExtentKey appends an extent's key to dst.
+func AppendExtentKey(dst []byte, stream Stamp, ordinal uint32) Key {
+	return le.AppendUint32(le.AppendUint64(append(dst, 0), uint64(stream)), ordinal)
+}
+
+// Ordered reports whether the key can be found by prefix.
+func (k Key) Ordered() bool { return len(k) > 0 && k[0]&orderedBit != 0 }
+
+// A Fingerprint stands for a key in summaries and in the index: 96 bits of
+// SipHash under the store's secret seed, so clients cannot aim for a collision.
+type Fingerprint struct {
+	High uint64
+	Low  uint32
+}
+
+// Fingerprint hashes a key.
+func (s *Superblock) Fingerprint(key Key) Fingerprint {
+	high, low := siphash.Hash128(le.Uint64(s.HashSeed[:]), le.Uint64(s.HashSeed[8:]), key)
+	return Fingerprint{high, uint32(low)}
+}

@@ -1,0 +1,53 @@
+package layout
+
+import "iter"
+
+// TicksPerCapacity is how far the clock advances while one capacity is uploaded.
+const TicksPerCapacity = 1024
+
+// A Mark says when a record was last wanted: the clock's low 15 bits, and one
+// bit that is set if it was used, and not just stored, since it was written.
+type Mark uint16
+
+const usedBit Mark = 1 << 15
+
+// StoredAt returns the mark of a record that is stored at the given tick.
+func StoredAt(clock uint64) Mark { return Mark(clock) &^ usedBit }
+
+// UsedAt returns the mark of a record that is used at the given tick.
+func UsedAt(clock uint64) Mark { return Mark(clock) | usedBit }
+
+// Used reports whether the record was used since it was written.
+func (m Mark) Used() bool { return m&usedBit != 0 }
+
+// Rewritten returns the mark for a fresh copy of the record.
+func (m Mark) Rewritten() Mark { return m &^ usedBit }
+
+// Renewed returns the mark after a later one.
+func (m Mark) Renewed(later Mark) Mark { return later | m&usedBit }
+
+// Age returns the ticks since the mark. A crash can set the clock back a
+// little, so a mark from the future is new, not ancient.
+func (m Mark) Age(clock uint64) int {
+	return max(0, int(int16((Mark(clock)-m)<<1)>>1))
+}
+
+// A marks record is a list of the high 8 bytes of a fingerprint and a mark.
+// Two keys that share those bytes at worst keep each other a little longer.
+const markBytes = 10
+
+// AppendMark appends to a marks record's data.
+func AppendMark(data []byte, fingerprintHigh uint64, m Mark) []byte {
+	return le.AppendUint16(le.AppendUint64(data, fingerprintHigh), uint16(m))
+}
+
+// Marks yields the pairs in a marks record's data.
+func Marks(data []byte) iter.Seq2[uint64, Mark] {
+	return func(yield func(uint64, Mark) bool) {
+		for rest := data; len(rest) >= markBytes; rest = rest[markBytes:] {
+			if !yield(le.Uint64(rest), Mark(le.Uint16(rest[8:]))) {
+				return
+			}
+		}
+	}
+}
