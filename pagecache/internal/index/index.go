@@ -72,36 +72,42 @@ func (x *Index) Objects() int64 { return x.objects.Load() }
 // Weight measures the index's RAM in units of EntryBytes.
 func (x *Index) Weight() int64 { return x.weight.Load() }
 
-// Peek returns an entry and leaves its mark alone.
-func (x *Index) Peek(f layout.Fingerprint) (Entry, bool) {
-	s := x.lock(f.High)
-	defer s.mu.Unlock()
-	if i := s.find(f); i >= 0 {
-		return s.slots[i].entry(), true
-	}
-	return Entry{}, false
-}
-
-// Renew returns an entry and renews its mark. A head's spans are appended to spans.
-func (x *Index) Renew(f layout.Fingerprint, mark layout.Mark, spans []layout.Span) (Entry, []layout.Span, bool) {
+// Peek returns an entry and leaves its mark alone. If spans is not nil, a
+// head's spans are appended to it.
+func (x *Index) Peek(f layout.Fingerprint, spans *[]layout.Span) (Entry, bool) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	i := s.find(f)
 	if i < 0 {
-		return Entry{}, spans, false
+		return Entry{}, false
+	}
+	return s.describe(&s.slots[i], spans), true
+}
+
+// Renew is Peek that also renews the entry's mark.
+func (x *Index) Renew(f layout.Fingerprint, mark layout.Mark, spans *[]layout.Span) (Entry, bool) {
+	s := x.lock(f.High)
+	defer s.mu.Unlock()
+	i := s.find(f)
+	if i < 0 {
+		return Entry{}, false
 	}
 	found := &s.slots[i]
 	if renewed := found.mark.Renewed(mark); renewed != found.mark {
 		found.mark, found.unsaved = renewed, true
 	}
+	return s.describe(found, spans), true
+}
+
+func (s *shard) describe(found *slot, spans *[]layout.Span) Entry {
 	entry := found.entry()
-	if entry.Kind == layout.KindHead {
-		for id, left := (spanID{f.High, f.Low, 0}), entry.Size; left > 0; id.ordinal++ {
+	if entry.Kind == layout.KindHead && spans != nil {
+		for id, left := (spanID{found.high, found.low, 0}), entry.Size; left > 0; id.ordinal++ {
 			span := s.spans[id]
-			spans, left = append(spans, span), left-span.Length
+			*spans, left = append(*spans, span), left-span.Length
 		}
 	}
-	return entry, spans, true
+	return entry
 }
 
 // Put adds or replaces an entry. A head's spans must add up to its size.

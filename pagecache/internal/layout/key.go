@@ -47,6 +47,30 @@ type Fingerprint struct {
 
 // Fingerprint hashes a key.
 func (s *Superblock) Fingerprint(key Key) Fingerprint {
+	if len(key) == ExtentKeyBytes && key[0] == 0 {
+		return ExtentFingerprint(Stamp(le.Uint64(key[1:])), le.Uint32(key[9:]))
+	}
 	high, low := siphash.Hash128(le.Uint64(s.HashSeed[:]), le.Uint64(s.HashSeed[8:]), key)
 	return Fingerprint{high, uint32(low)}
+}
+
+// goldenRatio spreads consecutive numbers evenly over 64 bits.
+const goldenRatio = 0x9e3779b97f4a7c15
+
+// ExtentFingerprint needs no seed, as no client chooses a stream, and it keeps
+// all 96 bits of the key. So a summary alone tells whose extent a record is.
+func ExtentFingerprint(stream Stamp, ordinal uint32) Fingerprint {
+	return Fingerprint{mix(uint64(stream)) + uint64(ordinal)*goldenRatio, ordinal}
+}
+
+// FirstExtent returns, for an extent's fingerprint, that of its stream's first.
+func (f Fingerprint) FirstExtent() Fingerprint {
+	return Fingerprint{High: f.High - uint64(f.Low)*goldenRatio}
+}
+
+// mix is the finaliser of SplitMix64, a bijection.
+func mix(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
 }

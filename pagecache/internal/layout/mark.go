@@ -32,9 +32,9 @@ func (m Mark) Age(clock uint64) int {
 	return max(0, int(int16((Mark(clock)-m)<<1)>>1))
 }
 
-// A marks record is a list of the high 8 bytes of a fingerprint and a mark.
+// MarkBytes is one item of a marks record: the high 8 bytes of a fingerprint, and a mark.
 // Two keys that share those bytes at worst keep each other a little longer.
-const markBytes = 10
+const MarkBytes = 10
 
 // AppendMark appends to a marks record's data.
 func AppendMark(data []byte, fingerprintHigh uint64, m Mark) []byte {
@@ -44,7 +44,7 @@ func AppendMark(data []byte, fingerprintHigh uint64, m Mark) []byte {
 // Marks yields the pairs in a marks record's data.
 func Marks(data []byte) iter.Seq2[uint64, Mark] {
 	return func(yield func(uint64, Mark) bool) {
-		for rest := data; len(rest) >= markBytes; rest = rest[markBytes:] {
+		for rest := data; len(rest) >= MarkBytes; rest = rest[MarkBytes:] {
 			if !yield(le.Uint64(rest), Mark(le.Uint16(rest[8:]))) {
 				return
 			}

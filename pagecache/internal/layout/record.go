@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"hash/crc32"
+	"time"
 )
 
 // A record is a header and then data. Records are packed without padding.
@@ -44,6 +45,9 @@ const (
 // A Stamp is a sequence number that is also a time: Unix nanoseconds, raised
 // where needed so that each is above all before it.
 type Stamp uint64
+
+// Time returns the stamp as a time.
+func (s Stamp) Time() time.Time { return time.Unix(0, int64(s)) }
 
 // A Record is the decoded form. Its slices point into the bytes it came from.
 type Record struct {

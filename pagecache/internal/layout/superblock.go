@@ -156,10 +156,7 @@ func (s *Superblock) DeviceOffset(page Generation) int64 {
 // place and store to store. Checksums start from it, so a record is valid only
 // where and when it was written: not on a later lap, and not inside an upload.
 func (s *Superblock) salt(at Position) uint64 {
-	x := uint64(at) ^ le.Uint64(s.ID[:])
-	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9 // The finaliser of SplitMix64.
-	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return x ^ x>>31 ^ le.Uint64(s.ID[8:])
+	return mix(uint64(at)^le.Uint64(s.ID[:])) ^ le.Uint64(s.ID[8:])
 }
 
 func (s *Superblock) checksum(at Position, data []byte) uint32 {

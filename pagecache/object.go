@@ -1,0 +1,134 @@
+package pagecache
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"time"
+
+	"rackcache/pagecache/internal/layout"
+)
+
+// An Object is one version of a value, open for reading. It stays readable when
+// its key is replaced, deleted or evicted. All methods but Close are safe for
+// concurrent use.
+type Object struct {
+	store *Store
+	size  int64
+	stamp layout.Stamp
+	meta  []byte
+
+	// A small object is one record.
+	record Chunk
+	value  []byte
+
+	// Any other is spans, which are held.
+	spans []layout.Span
+	ends  []int64 // where each span ends in the object
+}
+
+// Get opens an object, which counts as a use. Its only error is ErrNotFound.
+func (s *Store) Get(key Key) (*Object, error) {
+	var scratch [usualKeyBytes]byte
+	encoded := key.encode(scratch[:])
+	fingerprint := s.log.Fingerprint(encoded)
+	for {
+		var spans []layout.Span
+		entry, found := s.resolve(fingerprint, asUse, &spans)
+		if !found {
+			return nil, ErrNotFound
+		}
+		want := blocks{}
+		if entry.Kind == layout.KindValue {
+			want = allBlocks(entry)
+		}
+		chunk, err := s.readBlocks(entry, want)
+		if err != nil {
+			s.discard(encoded, entry, err)
+			continue
+		}
+		record := layout.ParseRecord(chunk.Bytes)
+		if !bytes.Equal(record.Key, encoded) { // Two keys with one fingerprint.
+			chunk.Release()
+			return nil, ErrNotFound
+		}
+		object := &Object{store: s, size: entry.Size, stamp: record.Stamp}
+		if entry.Kind == layout.KindValue {
+			object.record, object.meta, object.value = chunk, record.Meta, record.Data
+			return object, nil
+		}
+		object.meta = bytes.Clone(record.Meta)
+		chunk.Release()
+		object.hold(spans)
+		return object, nil
+	}
+}
+
+func (o *Object) hold(spans []layout.Span) {
+	o.store.holds.acquire(spans...)
+	o.spans, o.ends = spans, make([]int64, len(spans))
+	end := int64(0)
+	for i, span := range spans {
+		end += span.Length
+		o.ends[i] = end
+	}
+}
+
+// Size returns the object's length in bytes.
+func (o *Object) Size() int64 { return o.size }
+
+// Meta returns the metadata. It is valid until Close, and must not be changed.
+func (o *Object) Meta() []byte { return o.meta }
+
+// Created returns when the object was committed. No two objects share a time.
+func (o *Object) Created() time.Time { return o.stamp.Time() }
+
+func (o *Object) checkRange(offset, length int64) error {
+	if offset < 0 || length < 0 || length > o.size-offset {
+		return fmt.Errorf("%d bytes at offset %d lie outside an object of %d", length, offset, o.size)
+	}
+	return nil
+}
+
+// spanAt returns as much of a range, from its start, as lies in one span.
+func (o *Object) spanAt(offset, length int64) layout.Span {
+	i, _ := slices.BinarySearch(o.ends, offset+1)
+	span, left := o.spans[i], o.ends[i]-offset
+	span.Offset, span.Length = span.Offset+span.Length-left, min(left, length)
+	return span
+}
+
+// View lends the start of a range, verified: at least one byte unless the range
+// is empty, and at most an extent. Release the chunk before closing the object.
+func (o *Object) View(offset, length int64) (Chunk, error) {
+	if err := o.checkRange(offset, length); err != nil || length == 0 {
+		return Chunk{}, err
+	}
+	if o.spans == nil {
+		return Chunk{Bytes: o.value[offset:][:length]}, nil
+	}
+	span := o.spanAt(offset, length)
+	extentBytes := int64(span.ExtentBytes)
+	ordinal, start := uint32(span.Offset/extentBytes), span.Offset%extentBytes
+	for {
+		entry, found := o.store.index.Peek(layout.ExtentFingerprint(span.Stream, ordinal), nil)
+		if !found || start >= entry.Size {
+			return Chunk{}, fmt.Errorf("%w: at offset %d", ErrLost, offset)
+		}
+		chunk, err := o.store.readExtent(entry, int(start), int(min(start+span.Length, entry.Size)))
+		if err == nil {
+			return chunk, nil
+		}
+		o.store.discard(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err)
+	}
+}
+
+// Close releases the object. It may be called again, and always returns nil.
+func (o *Object) Close() error {
+	o.record.Release()
+	if o.spans != nil {
+		o.store.holds.release(o.spans...)
+	}
+	*o = Object{}
+	return nil
+}

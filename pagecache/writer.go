@@ -1,0 +1,215 @@
+package pagecache
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"rackcache/pagecache/internal/buffers"
+	"rackcache/pagecache/internal/layout"
+)
+
+// UnknownSize is the size to give NewWriter when there is no telling.
+const UnknownSize = -1
+
+var errWriterDone = errors.New("the writer is finished")
+
+// A Writer builds one object from new bytes and from parts of others. Nothing
+// is visible before Commit. It holds one extent's buffer and no lock, so it may
+// be as slow as its client. After an error it fails every call. It is not safe
+// for concurrent use, and must be closed.
+type Writer struct {
+	store    *Store
+	expected int64
+	size     int64
+	err      error
+
+	spans []layout.Span // held
+	// growing says that the last span is a stream of ours with only full extents.
+	growing bool
+	buffer  buffers.Buffer
+	pending []byte // in buffer; its capacity is the size of an extent
+}
+
+// NewWriter begins an object. The expected size only chooses a buffer, and
+// fails early an object that is too large.
+func (s *Store) NewWriter(expectedSize int64) *Writer {
+	w := &Writer{store: s, expected: expectedSize}
+	w.checkSize(expectedSize)
+	return w
+}
+
+func (w *Writer) checkSize(size int64) {
+	if limit := w.store.MaxObjectBytes(); size > limit && w.err == nil {
+		w.err = fmt.Errorf("%w: the limit for an object is %d bytes, half the store", ErrTooLarge, limit)
+	}
+}
+
+// Size returns the bytes written and spliced so far.
+func (w *Writer) Size() int64 { return w.size }
+
+// Write implements io.Writer.
+func (w *Writer) Write(p []byte) (written int, err error) {
+	for written < len(p) && w.err == nil {
+		n := copy(w.room(), p[written:])
+		w.advance(n)
+		written += n
+	}
+	return written, w.err
+}
+
+// ReadFrom implements io.ReaderFrom, and saves the copy that Write makes. An
+// error of the reader leaves the writer usable.
+func (w *Writer) ReadFrom(r io.Reader) (total int64, err error) {
+	for w.err == nil && err == nil {
+		var n int
+		n, err = r.Read(w.room())
+		w.advance(n)
+		total += int64(n)
+	}
+	if w.err != nil || errors.Is(err, io.EOF) {
+		return total, w.err
+	}
+	return total, err
+}
+
+// room returns the unfilled part of the next extent. Without a large buffer the
+// upload goes on in small extents, and asks again after each.
+func (w *Writer) room() []byte {
+	if len(w.pending) == 0 && len(w.buffer.Bytes) < buffers.LargeBytes {
+		small := w.expected >= w.size && w.expected-w.size < layout.BlockBytes
+		if !small {
+			if large, ok := w.store.buffers.TryLarge(); ok {
+				w.use(large, w.store.log.ExtentBytes())
+			}
+		}
+		if w.pending == nil {
+			w.use(w.store.buffers.Get(layout.BlockBytes), layout.BlockBytes)
+		}
+	}
+	return w.pending[len(w.pending):cap(w.pending)]
+}
+
+func (w *Writer) use(buffer buffers.Buffer, extentBytes int) {
+	w.buffer.Release()
+	w.buffer, w.pending, w.growing = buffer, buffer.Bytes[:0:extentBytes], false
+}
+
+func (w *Writer) advance(n int) {
+	w.pending = w.pending[:len(w.pending)+n]
+	w.size += int64(n)
+	w.checkSize(w.size)
+	if len(w.pending) == cap(w.pending) {
+		w.flushExtent()
+	}
+}
+
+func (w *Writer) flushExtent() {
+	if len(w.pending) > 0 && !w.growing {
+		w.addSpan(layout.Span{Stream: w.store.newStamp(), ExtentBytes: int32(cap(w.pending))})
+	}
+	if len(w.pending) == 0 || w.err != nil {
+		return
+	}
+	stream := &w.spans[len(w.spans)-1]
+	var scratch [layout.ExtentKeyBytes]byte
+	key := layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
+	w.err = w.store.upload(layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
+	stream.Length += int64(len(w.pending))
+	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
+}
+
+func (w *Writer) addSpan(span layout.Span) {
+	if n := len(w.spans); n > 0 {
+		if last := &w.spans[n-1]; last.Stream == span.Stream && last.Offset+last.Length == span.Offset {
+			last.Length += span.Length
+			return
+		}
+	}
+	if limit := w.store.log.MaxSpans(); len(w.spans) == limit {
+		w.err = fmt.Errorf("%w: an object of more than %d parts", ErrTooLarge, limit)
+		return
+	}
+	w.store.holds.acquire(span)
+	w.spans = append(w.spans, span)
+}
+
+// Splice adds a range of an open object. Its bytes are shared, not copied,
+// unless it is so small that it was stored as one record.
+func (w *Writer) Splice(from *Object, offset, length int64) error {
+	if w.err == nil {
+		w.err = from.checkRange(offset, length)
+	}
+	if w.err != nil || length == 0 {
+		return w.err
+	}
+	if from.spans == nil {
+		_, err := w.Write(from.value[offset:][:length])
+		return err
+	}
+	w.flushExtent()
+	w.growing = false
+	w.size += length
+	w.checkSize(w.size)
+	for length > 0 && w.err == nil {
+		span := from.spanAt(offset, length)
+		w.addSpan(span)
+		offset, length = offset+span.Length, length-span.Length
+	}
+	return w.err
+}
+
+// Suspend moves what is buffered to the log, so that an upload that waits for
+// its client to come back takes no memory. The next write resumes it.
+func (w *Writer) Suspend() error {
+	w.flushExtent()
+	w.releaseBuffer()
+	return w.err
+}
+
+func (w *Writer) releaseBuffer() {
+	w.buffer.Release()
+	w.pending, w.growing = nil, false
+}
+
+// Finish returns what was written as an object without a key, to be read or
+// spliced into others. It lasts until it is closed.
+func (w *Writer) Finish() (*Object, error) {
+	defer w.Close()
+	if err := w.Suspend(); err != nil {
+		return nil, err
+	}
+	object := &Object{store: w.store, size: w.size}
+	object.hold(w.spans)
+	return object, nil
+}
+
+// Commit makes the object visible under a key, and replaces any of that key.
+func (w *Writer) Commit(key Key, meta []byte) error { return w.commit(key, meta, replace) }
+
+// CommitIfAbsent is Commit that returns ErrExists instead of replacing.
+func (w *Writer) CommitIfAbsent(key Key, meta []byte) error { return w.commit(key, meta, ifAbsent) }
+
+func (w *Writer) commit(key Key, meta []byte, when condition) error {
+	defer w.Close()
+	if w.err == nil && len(w.spans) == 0 && len(w.pending) <= w.store.inlineBytes() {
+		return w.store.publish(layout.KindValue, key, meta, w.pending, when)
+	}
+	if err := w.Suspend(); err != nil {
+		return err
+	}
+	if !w.store.hasExtents(w.spans, asUpload) {
+		return ErrLost
+	}
+	return w.store.publish(layout.KindHead, key, meta, layout.EncodeSpans(w.spans), when)
+}
+
+// Close abandons the object unless it was committed. It may be called again.
+func (w *Writer) Close() {
+	w.releaseBuffer()
+	w.store.holds.release(w.spans...)
+	w.spans = nil
+	if w.err == nil {
+		w.err = errWriterDone
+	}
+}
