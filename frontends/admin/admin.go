@@ -1,0 +1,103 @@
+// Package admin owns the routes for operators and load balancers: liveness,
+// readiness, status and metrics. They answer while the store is still loading.
+package admin
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+	"github.com/valyala/fasthttp"
+
+	"rackcache/frontends/server"
+	"rackcache/pagecache"
+)
+
+var errLoading = errors.New("the index is loading")
+
+// A Frontend serves the admin routes.
+type Frontend struct {
+	version string
+	started time.Time
+	metrics *metrics.Set
+	store   atomic.Pointer[pagecache.Store]
+}
+
+// New returns a frontend that is unready until it is given a store.
+func New(version string, set *metrics.Set) *Frontend {
+	return &Frontend{version: version, started: time.Now(), metrics: set}
+}
+
+// SetStore makes the box ready.
+func (f *Frontend) SetStore(store *pagecache.Store) { f.store.Store(store) }
+
+// Routes returns the routes to mount.
+func (f *Frontend) Routes() []server.Route {
+	route := func(path string, handle func(*server.Request)) server.Route {
+		return server.Route{Frontend: "admin", Path: path, Handle: func(r *server.Request) {
+			if r.IsRead() {
+				handle(r)
+			} else {
+				r.FailMethod("GET, HEAD")
+			}
+		}}
+	}
+	return []server.Route{
+		route("/healthz", sendOK), route("/readyz", f.serveReady),
+		route("/status", f.serveStatus), route("/metrics", f.serveMetrics),
+	}
+}
+
+func sendOK(r *server.Request) { r.SendBytes("text/plain; charset=utf-8", []byte("ok\n")) }
+
+func health(store *pagecache.Store) error {
+	if store == nil {
+		return errLoading
+	}
+	return store.Health()
+}
+
+func (f *Frontend) serveReady(r *server.Request) {
+	if err := health(f.store.Load()); err != nil {
+		r.Fail(fasthttp.StatusServiceUnavailable, err.Error())
+		return
+	}
+	sendOK(r)
+}
+
+type status struct {
+	Version       string       `json:"version"`
+	Ready         bool         `json:"ready"`
+	Problem       string       `json:"problem,omitempty"`
+	UptimeSeconds int64        `json:"uptime_seconds"`
+	Store         *storeStatus `json:"store,omitempty"`
+}
+
+type storeStatus struct {
+	CapacityBytes     int64   `json:"capacity_bytes"`
+	RecordBytes       int64   `json:"record_bytes"`
+	Objects           int64   `json:"objects"`
+	IndexBytes        int64   `json:"index_bytes"`
+	MemoryBytes       int64   `json:"memory_bytes"`
+	Evictions         int64   `json:"evictions"`
+	EvictedAgeSeconds float64 `json:"evicted_age_seconds,omitempty"`
+	Damaged           int64   `json:"damaged"`
+}
+
+func (f *Frontend) serveStatus(r *server.Request) {
+	store := f.store.Load()
+	reply := status{Version: f.version, Ready: true, UptimeSeconds: int64(time.Since(f.started).Seconds())}
+	if err := health(store); err != nil {
+		reply.Ready, reply.Problem = false, err.Error()
+	}
+	if store != nil {
+		s := store.Stats()
+		reply.Store = &storeStatus{
+			CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
+			IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
+			Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
+		}
+	}
+	server.SendJSON(r, fasthttp.StatusOK, reply)
+}

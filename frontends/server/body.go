@@ -1,0 +1,99 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"rackcache/pagecache"
+)
+
+const (
+	// prefetchedBytes of a sized body are in memory before its handler starts.
+	prefetchedBytes = 8 << 10
+	// maxDrainBytes of a refused body are read, so that the client gets to see
+	// the status. Beyond that the connection is closed on it.
+	maxDrainBytes = 64 << 20
+)
+
+// ErrCutOff reports a request body that ended early, stalled or was malformed.
+var ErrCutOff = errors.New("the request body was cut off")
+
+// A Body streams a request's body. It returns io.EOF only after all of it,
+// which fasthttp's own stream does not ensure. Its errors are ErrCutOff and
+// pagecache.ErrTooLarge.
+type Body struct {
+	request  *Request
+	declared int64
+	received int64
+	err      error
+}
+
+// Body returns the request's body, to be read before the handler returns.
+func (r *Request) Body() *Body { return &r.body }
+
+func declaredLength(ctx *fasthttp.RequestCtx) int64 {
+	const chunked = -1
+	length := ctx.Request.Header.ContentLength()
+	if length == chunked {
+		return pagecache.UnknownSize
+	}
+	return int64(max(length, 0))
+}
+
+// Length returns the declared length, or pagecache.UnknownSize.
+func (b *Body) Length() int64 { return b.declared }
+
+func (b *Body) tooLarge() error {
+	return fmt.Errorf("%w: the limit for this request's body is %d bytes", pagecache.ErrTooLarge, b.request.route.MaxBodyBytes)
+}
+
+// Read implements io.Reader.
+func (b *Body) Read(p []byte) (int, error) {
+	n, err := b.read(p)
+	if b.received > b.request.route.MaxBodyBytes {
+		return 0, b.tooLarge()
+	}
+	return n, err
+}
+
+func (b *Body) read(p []byte) (int, error) {
+	if b.err == nil && b.received == b.declared {
+		b.err = io.EOF
+	}
+	if b.err != nil {
+		return 0, b.err
+	}
+	ctx := b.request.HTTP
+	if b.declared < 0 || b.received >= prefetchedBytes {
+		_ = ctx.Conn().SetReadDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
+	}
+	n, err := ctx.RequestBodyStream().Read(p)
+	b.received += int64(n)
+	//nolint:errorlint // Only a bare io.EOF is a proper end.
+	if ended := err == io.EOF && b.received >= b.declared; err != nil && !ended {
+		err = fmt.Errorf("%w after %d bytes", ErrCutOff, b.received)
+		ctx.SetConnectionClose()
+	}
+	b.err = err
+	return n, err
+}
+
+func (b *Body) drain() {
+	if b.err != nil || b.received == b.declared {
+		return
+	}
+	if b.declared-b.received <= maxDrainBytes {
+		_, _ = io.CopyN(io.Discard, unlimitedBody{b}, maxDrainBytes+1)
+	}
+	if b.err == nil {
+		b.request.HTTP.SetConnectionClose()
+	}
+}
+
+type unlimitedBody struct{ *Body }
+
+func (b unlimitedBody) Read(p []byte) (int, error) { return b.read(p) }

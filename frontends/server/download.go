@@ -1,0 +1,140 @@
+package server
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/valyala/fasthttp"
+
+	"rackcache/pagecache"
+)
+
+// Octets is the content type of everything that clients have stored.
+const Octets = "application/octet-stream"
+
+// A download is what a response borrows until it has been written.
+type download struct {
+	object *pagecache.Object
+	first  pagecache.Chunk
+	stream Stream // follows first
+	sent   int64
+}
+
+// SendObject answers GET or HEAD with an object, or with the part that the value
+// of a Range header asks for. It takes over the object. If the first bytes
+// cannot be read it returns pagecache.ErrNotFound, and has answered nothing.
+func (r *Request) SendObject(object *pagecache.Object, rangeHeader []byte) error {
+	size := object.Size()
+	offset, length, kind := parseRange(rangeHeader, size)
+	// Objects carry no validator that If-Range could match.
+	if kind == wholeObject || r.Header("If-Range") != nil {
+		return r.SendSlice(object, 0, size)
+	}
+	if kind == unsatisfiable {
+		r.HTTP.Response.Header.Set("Content-Range", "bytes */"+strconv.FormatInt(size, 10))
+		r.Fail(fasthttp.StatusRequestedRangeNotSatisfiable, "the range starts past the end")
+		return object.Close()
+	}
+	if err := r.SendSlice(object, offset, length); err != nil {
+		return err
+	}
+	r.HTTP.SetStatusCode(fasthttp.StatusPartialContent)
+	r.HTTP.Response.Header.SetContentRange(int(offset), int(offset+length-1), int(size))
+	return nil
+}
+
+// SendSlice is SendObject for a given part, and sets neither status nor Content-Range.
+func (r *Request) SendSlice(object *pagecache.Object, offset, length int64) (err error) {
+	d := &r.download
+	d.object = object
+	if r.HTTP.IsHead() {
+		r.setContentType(Octets)
+		r.HTTP.Response.Header.SetContentLength(int(length))
+		return nil
+	}
+	if d.first, err = object.View(offset, length); err != nil {
+		d.release()
+		return fmt.Errorf("%w: %w", pagecache.ErrNotFound, err)
+	}
+	if viewed := int64(len(d.first.Bytes)); viewed < length {
+		r.SendStream(Octets, length, object.NewReader(offset+viewed, length-viewed))
+	} else {
+		r.SendBytes(Octets, d.first.Bytes) // Header and body leave in one writev.
+	}
+	return nil
+}
+
+func (d *download) SupportsBodyWriteTo() bool { return true }
+
+func (d *download) WriteTo(w io.Writer) (int64, error) {
+	if len(d.first.Bytes) > 0 {
+		n, err := w.Write(d.first.Bytes)
+		d.first.Release()
+		if d.sent = int64(n); err != nil {
+			return d.sent, err
+		}
+	}
+	n, err := d.stream.WriteTo(w)
+	d.sent += n
+	return d.sent, err
+}
+
+// Read is there for fasthttp's signature alone; it calls WriteTo.
+func (d *download) Read([]byte) (int, error) { return 0, errors.ErrUnsupported }
+
+func (d *download) release() {
+	d.first.Release()
+	if d.stream != nil {
+		_ = d.stream.Close()
+	}
+	if d.object != nil {
+		_ = d.object.Close()
+	}
+	*d = download{}
+}
+
+type rangeKind int
+
+const (
+	wholeObject rangeKind = iota // no range, several, or none that we understand
+	onePart
+	unsatisfiable
+)
+
+func parseRange(header []byte, size int64) (offset, length int64, kind rangeKind) {
+	spec, isBytes := bytes.CutPrefix(header, []byte("bytes="))
+	firstText, lastText, hasDash := bytes.Cut(spec, []byte("-"))
+	if !isBytes || !hasDash {
+		return 0, 0, wholeObject
+	}
+	first, hasFirst := parseOffset(firstText)
+	last, hasLast := parseOffset(lastText)
+	switch {
+	case len(firstText) == 0 && hasLast:
+		first, last = max(size-last, 0), size-1
+	case hasFirst && len(lastText) == 0:
+		last = size - 1
+	case !hasFirst || !hasLast || last < first:
+		return 0, 0, wholeObject
+	}
+	if first >= size {
+		return 0, 0, unsatisfiable
+	}
+	return first, min(last, size-1) - first + 1, onePart
+}
+
+// parseOffset takes a number too large for any object as the largest there is.
+func parseOffset(text []byte) (int64, bool) {
+	if len(text) == 0 || len(bytes.TrimLeft(text, "0123456789")) > 0 {
+		return 0, false
+	}
+	n, err := strconv.ParseInt(string(text), 10, 64)
+	if err != nil {
+		return math.MaxInt64, true
+	}
+	return n, true
+}

@@ -1,0 +1,74 @@
+package server
+
+import (
+	"fmt"
+	"sync/atomic"
+
+	"github.com/VictoriaMetrics/metrics"
+)
+
+// methods bounds that label. The last stands for all others.
+var methods = [...]string{"GET", "PUT", "HEAD", "POST", "PATCH", "DELETE", "other"}
+
+// A Meter counts one frontend's traffic, without a lock or a map lookup.
+type Meter struct {
+	set            *metrics.Set
+	frontend       string
+	received, sent *metrics.Counter
+	requests       [len(methods)][600]atomic.Pointer[metrics.Counter]
+}
+
+// NewMeter returns a meter. Those of one frontend add up.
+func NewMeter(set *metrics.Set, frontend string) *Meter {
+	return &Meter{
+		set: set, frontend: frontend,
+		received: set.GetOrCreateCounter(fmt.Sprintf(`rackcache_received_bytes_total{frontend=%q}`, frontend)),
+		sent:     set.GetOrCreateCounter(fmt.Sprintf(`rackcache_sent_bytes_total{frontend=%q}`, frontend)),
+	}
+}
+
+// CountRequest counts an HTTP request by its outcome.
+func (m *Meter) CountRequest(method []byte, status int) {
+	i := 0
+	for i < len(methods)-1 && string(method) != methods[i] {
+		i++
+	}
+	slot := &m.requests[i][min(status, len(m.requests[i])-1)]
+	counter := slot.Load()
+	if counter == nil {
+		counter = m.set.GetOrCreateCounter(
+			fmt.Sprintf(`rackcache_http_requests_total{frontend=%q,method=%q,code="%d"}`, m.frontend, methods[i], status))
+		slot.Store(counter)
+	}
+	counter.Inc()
+}
+
+// CountBytes counts payload in both directions.
+func (m *Meter) CountBytes(received, sent int64) {
+	if received > 0 {
+		m.received.AddInt64(received)
+	}
+	if sent > 0 {
+		m.sent.AddInt64(sent)
+	}
+}
+
+// Lookups counts the hits and misses of one kind of entry.
+type Lookups struct{ hits, misses *metrics.Counter }
+
+// NewLookups returns the counters for one kind of a frontend's entries.
+func NewLookups(set *metrics.Set, frontend, kind string) Lookups {
+	name := func(result string) string {
+		return fmt.Sprintf(`rackcache_lookups_total{frontend=%q,kind=%q,result=%q}`, frontend, kind, result)
+	}
+	return Lookups{set.GetOrCreateCounter(name("hit")), set.GetOrCreateCounter(name("miss"))}
+}
+
+// Count counts one lookup.
+func (l Lookups) Count(hit bool) {
+	if hit {
+		l.hits.Inc()
+	} else {
+		l.misses.Inc()
+	}
+}

@@ -1,0 +1,120 @@
+package server
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+
+	"github.com/valyala/fasthttp"
+
+	"rackcache/pagecache"
+)
+
+// A Request is one exchange. It and its slices are reused after the response.
+type Request struct {
+	// HTTP is no context.Context to hand on, although it looks like one.
+	HTTP *fasthttp.RequestCtx
+	// Path is raw: neither decoded nor cleaned.
+	Path []byte
+
+	server   *Server
+	route    *mountedRoute
+	body     Body
+	download download
+}
+
+type requestKey struct{}
+
+// requestCloser keeps Close out of Request's methods.
+type requestCloser Request
+
+func (r *requestCloser) Close() error {
+	if r.route != nil {
+		r.route.meter.CountBytes(r.body.received, r.download.sent)
+	}
+	r.download.release()
+	r.server.requests.Put((*Request)(r))
+	return nil
+}
+
+// Context ends when the server gives up on its requests. A client that has left
+// shows only as a failed read or write.
+func (r *Request) Context() context.Context { return r.server.lifetime }
+
+// Header returns the first value of a request header.
+func (r *Request) Header(name string) []byte { return r.HTTP.Request.Header.Peek(name) }
+
+// Fail answers with a status and one line of plain text.
+func (r *Request) Fail(status int, message string) {
+	r.HTTP.SetStatusCode(status)
+	r.setContentType("text/plain; charset=utf-8")
+	r.HTTP.SetBodyString(message + "\n")
+}
+
+// FailWith answers with an error from the store or from the Body.
+func (r *Request) FailWith(err error) { r.Fail(StatusOf(err), err.Error()) }
+
+// StatusOf returns the HTTP status for an error from the store or from a Body.
+func StatusOf(err error) int {
+	switch {
+	case errors.Is(err, pagecache.ErrNotFound):
+		return fasthttp.StatusNotFound
+	case errors.Is(err, ErrCutOff):
+		return fasthttp.StatusBadRequest
+	case errors.Is(err, pagecache.ErrTooLarge):
+		return fasthttp.StatusRequestEntityTooLarge
+	}
+	return fasthttp.StatusServiceUnavailable // Clients retry it, and the cause may pass.
+}
+
+// FailMethod refuses the request's method, and lists those that are allowed.
+func (r *Request) FailMethod(allowed string) {
+	r.HTTP.Response.Header.Set("Allow", allowed)
+	r.Fail(fasthttp.StatusMethodNotAllowed, "the method must be one of "+allowed)
+}
+
+// IsRead reports whether the method is GET or HEAD.
+func (r *Request) IsRead() bool { return r.HTTP.IsGet() || r.HTTP.IsHead() }
+
+// SendJSON answers with a value that encoding/json can always encode.
+func SendJSON[T any](r *Request, status int, value T) {
+	body, err := json.Marshal(value)
+	if err != nil {
+		panic(err)
+	}
+	r.HTTP.SetStatusCode(status)
+	r.SendBytes("application/json", append(body, '\n'))
+}
+
+// SendBytes answers with a body that is in memory, and does not copy it.
+func (r *Request) SendBytes(contentType string, body []byte) {
+	r.setContentType(contentType)
+	r.HTTP.Response.SetBodyRaw(body)
+	if !r.HTTP.IsHead() {
+		r.download.sent = int64(len(body))
+	}
+}
+
+// SendStream answers with what body writes after the handler has returned. A
+// length of -1 means chunks. An error cuts the connection, so the client notices.
+// The body is closed in any case.
+func (r *Request) SendStream(contentType string, length int64, body Stream) {
+	r.setContentType(contentType)
+	r.download.stream = body
+	r.HTTP.SetBodyStream(&r.download, int(length))
+}
+
+// A Stream is a response body that writes itself.
+type Stream interface {
+	io.WriterTo
+	io.Closer
+}
+
+// setContentType also stops browsers from taking clients' bytes for a page.
+func (r *Request) setContentType(contentType string) {
+	r.HTTP.SetContentType(contentType)
+	r.HTTP.Response.Header.SetCanonical(noSniffHeader, noSniff)
+}
+
+var noSniffHeader, noSniff = []byte("X-Content-Type-Options"), []byte("nosniff")

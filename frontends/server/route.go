@@ -1,0 +1,141 @@
+package server
+
+import (
+	"runtime/debug"
+	"slices"
+	"strings"
+
+	"github.com/valyala/fasthttp"
+)
+
+// A Route sends some paths to a handler. Paths are matched raw, as the client
+// sent them, without the query.
+type Route struct {
+	// Frontend labels the route's metrics.
+	Frontend string
+
+	// Exactly one of these three is set. A route with Path or Prefix wins over
+	// any with Match; among equals, the first mounted wins.
+	Path   string
+	Prefix string
+	Match  func(path []byte) bool
+
+	// MaxBodyBytes bounds the request body. Zero is for a route that reads none.
+	MaxBodyBytes int64
+	Handle       func(*Request)
+}
+
+type mountedRoute struct {
+	Route
+	meter *Meter
+}
+
+func (r *mountedRoute) matches(path []byte) bool {
+	switch {
+	case r.Match != nil:
+		return r.Match(path)
+	case r.Prefix != "":
+		return strings.HasPrefix(string(path[:min(len(path), len(r.Prefix))]), r.Prefix)
+	}
+	return string(path) == r.Path
+}
+
+// A routeTable is never changed once it is published.
+type routeTable struct {
+	fixed, matched []*mountedRoute
+	ready          bool
+}
+
+func (t *routeTable) find(path []byte) *mountedRoute {
+	for _, routes := range [...][]*mountedRoute{t.fixed, t.matched} {
+		for _, route := range routes {
+			if route.matches(path) {
+				return route
+			}
+		}
+	}
+	return nil
+}
+
+// Mount adds routes, also while the server runs.
+func (s *Server) Mount(routes ...Route) {
+	s.changeRoutes(func(t *routeTable) {
+		for _, route := range routes {
+			mounted := &mountedRoute{route, NewMeter(s.options.Metrics, route.Frontend)}
+			if route.Match == nil {
+				t.fixed = append(slices.Clip(t.fixed), mounted)
+			} else {
+				t.matched = append(slices.Clip(t.matched), mounted)
+			}
+		}
+	})
+}
+
+// Ready says that all routes are mounted, so any other path is a 404.
+func (s *Server) Ready() { s.changeRoutes(func(t *routeTable) { t.ready = true }) }
+
+func (s *Server) changeRoutes(change func(*routeTable)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	table := *s.routes.Load()
+	change(&table)
+	s.routes.Store(&table)
+}
+
+func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
+	r, _ = s.requests.Get().(*Request)
+	if r == nil {
+		r = new(Request)
+	}
+	table := s.routes.Load()
+	*r = Request{HTTP: ctx, Path: ctx.URI().PathOriginal(), server: s}
+	r.route = table.find(r.Path)
+	r.body = Body{request: r, declared: declaredLength(ctx)}
+	switch {
+	case r.route == nil && !table.ready:
+		r.HTTP.Response.Header.Set("Retry-After", "1")
+		r.Fail(fasthttp.StatusServiceUnavailable, "the cache is starting")
+	case r.route == nil:
+		r.Fail(fasthttp.StatusNotFound, "no such route")
+	case r.body.declared > r.route.MaxBodyBytes && r.route.MaxBodyBytes > 0:
+		r.FailWith(r.body.tooLarge())
+	default:
+		return r, true
+	}
+	return r, false
+}
+
+// expect spares a client that asks first from sending a body in vain.
+func (s *Server) expect(ctx *fasthttp.RequestCtx) int {
+	r, admitted := s.begin(ctx)
+	defer s.requests.Put(r)
+	if admitted {
+		return fasthttp.StatusContinue
+	}
+	return ctx.Response.StatusCode()
+}
+
+func (s *Server) serve(ctx *fasthttp.RequestCtx) {
+	r, admitted := s.begin(ctx)
+	// fasthttp closes user values once the response is written.
+	ctx.SetUserValue(requestKey{}, (*requestCloser)(r))
+	if admitted {
+		s.handle(r)
+	}
+	r.body.drain()
+	if r.route != nil {
+		r.route.meter.CountRequest(ctx.Method(), ctx.Response.StatusCode())
+	}
+}
+
+func (s *Server) handle(r *Request) {
+	defer func() {
+		if fault := recover(); fault != nil {
+			s.options.Logger.Error("a handler panicked; this is a bug", "panic", fault, "stack", string(debug.Stack()))
+			r.HTTP.Response.Reset()
+			r.HTTP.SetConnectionClose()
+			r.Fail(fasthttp.StatusInternalServerError, "internal error")
+		}
+	}()
+	r.route.Handle(r)
+}

@@ -1,0 +1,124 @@
+// Package server owns what all frontends share: listening, TLS, telling HTTP/1.1
+// from HTTP/2 on one port, routing, time and size limits, streaming of bodies in
+// both directions, and request metrics. It knows no protocol above HTTP.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+	"github.com/valyala/fasthttp"
+)
+
+const (
+	// StallTimeout is how long a transfer may make no progress at all.
+	StallTimeout = 2 * time.Minute
+	// IdleTimeout is how long a connection may wait between requests.
+	IdleTimeout = 15 * time.Minute
+	// MaxHeaderBytes bounds a request line and its headers together.
+	MaxHeaderBytes = 16 << 10
+
+	maxConnections = 10_000
+)
+
+// Options are the settings of a Server.
+type Options struct {
+	Logger  *slog.Logger
+	Metrics *metrics.Set
+	// TLS, if set, is required of every client. Its NextProtos say which
+	// version a client gets that offers both.
+	TLS *tls.Config
+}
+
+// A Server serves routes over HTTP/1.1, and hands HTTP/2 connections on.
+type Server struct {
+	options      Options
+	http         fasthttp.Server
+	http1, http2 *handoff
+	routes       atomic.Pointer[routeTable]
+	requests     sync.Pool
+	// lifetime ends when requests that are still running should give up.
+	lifetime context.Context
+	abandon  context.CancelFunc
+
+	mu        sync.Mutex // guards listeners, and changes of routes
+	listeners []net.Listener
+}
+
+// New returns a server that listens nowhere yet. Until Ready, it answers a
+// path without a route with 503.
+func New(options Options) *Server {
+	s := &Server{options: options, http1: newHandoff(), http2: newHandoff()}
+	s.lifetime, s.abandon = context.WithCancel(context.Background())
+	s.routes.Store(&routeTable{})
+	s.http = fasthttp.Server{
+		Handler:       s.serve,
+		ExpectHandler: s.expect,
+		Logger:        debugLogger{options.Logger},
+		Concurrency:   maxConnections,
+		// ReadTimeout is for the headers; a Body renews it as it moves.
+		ReadTimeout:                  StallTimeout,
+		IdleTimeout:                  IdleTimeout,
+		ReadBufferSize:               MaxHeaderBytes,
+		StreamRequestBody:            true,
+		DisablePreParseMultipartForm: true,
+		NoDefaultServerHeader:        true,
+		NoDefaultContentType:         true,
+		SecureErrorLogMessage:        true,
+		CloseOnShutdown:              true,
+		LazyRequestTime:              true,
+	}
+	go func() { _ = s.http.Serve(s.http1) }() // A handoff fails only by being closed.
+	return s
+}
+
+// Listen starts to accept connections, and returns the address that was bound.
+func (s *Server) Listen(address string) (net.Addr, error) {
+	config := net.ListenConfig{Control: limitStalls}
+	listener, err := config.Listen(s.lifetime, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.listeners = append(s.listeners, listener)
+	go s.accept(listener)
+	return listener.Addr(), nil
+}
+
+// HTTP2 returns the connections that speak HTTP/2, after any TLS handshake.
+// They wait until someone accepts them.
+func (s *Server) HTTP2() net.Listener { return s.http2 }
+
+// Connections returns the number of open HTTP/1.1 connections.
+func (s *Server) Connections() int { return max(int(s.http.GetOpenConnectionsCount()), 0) }
+
+// Shutdown stops listening, and waits for HTTP/1.1 requests until ctx ends.
+func (s *Server) Shutdown(ctx context.Context) error {
+	defer s.abandon()
+	var err error
+	s.mu.Lock()
+	for _, listener := range s.listeners {
+		err = errors.Join(err, listener.Close())
+	}
+	s.listeners = nil
+	s.mu.Unlock()
+	return errors.Join(err, s.http.ShutdownWithContext(ctx), s.http1.Close(), s.http2.Close())
+}
+
+// debugLogger keeps clients' broken connections out of the operator's log.
+type debugLogger struct{ *slog.Logger }
+
+func (l debugLogger) Printf(format string, args ...any) {
+	if l.Enabled(context.Background(), slog.LevelDebug) {
+		l.Debug("http", "detail", fmt.Sprintf(format, args...))
+	}
+}
