@@ -1,6 +1,9 @@
 package pagecache
 
-import "io"
+import (
+	"io"
+	"slices"
+)
 
 // A Reader streams a range of an object. It borrows one chunk at a time, and
 // must be closed before the object is.
@@ -13,6 +16,20 @@ type Reader struct {
 // NewReader returns a reader of a range. One outside the object fails to read.
 func (o *Object) NewReader(offset, length int64) *Reader {
 	return &Reader{object: o, offset: offset, left: length}
+}
+
+// AppendTo appends a copy of the whole object to dst.
+func (o *Object) AppendTo(dst []byte) ([]byte, error) {
+	reader := Reader{object: o, left: o.size}
+	defer reader.Close()
+	dst = slices.Grow(dst, int(o.size))
+	for reader.left > 0 {
+		if err := reader.fill(); err != nil {
+			return nil, err
+		}
+		dst, reader.chunk.Bytes = append(dst, reader.chunk.Bytes...), nil
+	}
+	return dst, nil
 }
 
 // fill makes the chunk non-empty, or returns io.EOF.

@@ -1,6 +1,7 @@
 package pagecache
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -157,6 +158,20 @@ func (w *Writer) Splice(from *Object, offset, length int64) error {
 		offset, length = offset+span.Length, length-span.Length
 	}
 	return w.err
+}
+
+// Reread calls read with what was written so far, which it may go through once.
+// It adds nothing to the log.
+func (w *Writer) Reread(read func(io.Reader) error) error {
+	if w.err != nil {
+		return w.err
+	}
+	logged := &Object{store: w.store, size: w.size - int64(len(w.pending))}
+	logged.hold(w.spans)
+	defer logged.Close()
+	reader := logged.NewReader(0, logged.size)
+	defer reader.Close()
+	return read(io.MultiReader(reader, bytes.NewReader(w.pending)))
 }
 
 // Suspend moves what is buffered to the log, so that an upload that waits for

@@ -34,7 +34,9 @@ func writeStoreMetrics(w io.Writer, s pagecache.Stats) {
 	gauge("store_memory_bytes", s.MemoryBytes)
 	gauge("store_loans", int64(s.Loans))
 
-	total := func(name string, value int64) { metrics.WriteCounterUint64(w, "rackcache_"+name+"_total", uint64(value)) }
+	total := func(name string, value int64) {
+		metrics.WriteCounterUint64(w, "rackcache_"+name+"_total", uint64(value))
+	}
 	total("store_memory_hits", s.MemoryHits)
 	total("store_uploaded_bytes", s.UploadedBytes)
 	total("store_copied_bytes", s.CopiedBytes)

@@ -1,0 +1,103 @@
+// Package bazel owns the rules of the remote cache API that do not depend on the
+// transport: a blob is stored only under its true digest, and an action result
+// is served only while every blob it names is present. The packages below it
+// speak HTTP and gRPC.
+package bazel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/frontends/server"
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+// ErrInvalid reports a client's mistake, such as content that has another digest.
+var ErrInvalid = errors.New("invalid")
+
+// blobs are named by their function's number and their hash, for all instances.
+var blobs = &origin.Space{Namespace: pagecache.NewNamespace("cas")}
+
+// A Cache is the content-addressable storage and the action caches.
+type Cache struct {
+	store *origin.Store
+	codec *compression.Codec
+
+	blobLookups, resultLookups server.Lookups
+}
+
+// NewCache returns the cache in a store.
+func NewCache(store *origin.Store, set *metrics.Set) *Cache {
+	return &Cache{
+		store: store, codec: compression.New(store.Local()),
+		blobLookups:   server.NewLookups(set, "bazel", "cas"),
+		resultLookups: server.NewLookups(set, "bazel", "ac"),
+	}
+}
+
+// MaxBlobBytes returns the size of the largest blob.
+func (c *Cache) MaxBlobBytes() int64 { return c.store.Local().MaxObjectBytes() }
+
+// OpenBlob opens a blob for a client, or returns pagecache.ErrNotFound.
+func (c *Cache) OpenBlob(ctx context.Context, d Digest) (*pagecache.Object, error) {
+	object, err := c.open(ctx, d)
+	c.blobLookups.Count(err == nil)
+	return object, err
+}
+
+func (c *Cache) open(ctx context.Context, d Digest) (*pagecache.Object, error) {
+	if d.isEmpty() {
+		return c.store.Local().NewWriter(0).Finish()
+	}
+	object, err := c.store.Local().Get(blobs.Key(d.name()).Local())
+	if err != nil {
+		return c.openElsewhere(ctx, d)
+	}
+	return checkSize(object, d)
+}
+
+// openElsewhere tries all that is at hand before it asks the buckets.
+func (c *Cache) openElsewhere(ctx context.Context, d Digest) (*pagecache.Object, error) {
+	other := d.otherGuess()
+	if d.guessed && c.holds(other) {
+		return c.open(ctx, other)
+	}
+	object, err := c.store.Get(ctx, blobs.Key(d.name()))
+	switch {
+	case err == nil:
+		return checkSize(object, d)
+	case d.guessed:
+		return c.open(ctx, other)
+	}
+	return nil, notFound(d)
+}
+
+func checkSize(object *pagecache.Object, d Digest) (*pagecache.Object, error) {
+	if !d.matches(object.Size()) {
+		_ = object.Close()
+		return nil, notFound(d)
+	}
+	return object, nil
+}
+
+func notFound(d Digest) error { return fmt.Errorf("blob %v: %w", d, pagecache.ErrNotFound) }
+
+// holds reports whether the device has a blob, which counts as a use.
+func (c *Cache) holds(d Digest) bool {
+	size, present := c.store.Local().Size(blobs.Key(d.name()).Local())
+	return present && d.matches(size) || d.isEmpty()
+}
+
+// Holds reports whether a client may skip the upload of a blob. It asks no bucket.
+func (c *Cache) Holds(d Digest) bool { return c.holds(d) && c.store.Local().Settle() == nil }
+
+// Compress writes a blob from an offset on as zstd, one frame to each Write.
+func (c *Cache) Compress(w io.Writer, blob *pagecache.Object, offset int64) (int64, error) {
+	return c.codec.Compress(w, blob, offset)
+}

@@ -1,0 +1,98 @@
+package http
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+
+	"rackcache/frontends/bazel"
+	"rackcache/frontends/server"
+	"rackcache/pagecache"
+)
+
+var errEncoding = errors.New("unsupported Content-Encoding")
+
+func (f *frontend) getBlob(r *server.Request, digest bazel.Digest) error {
+	blob, err := f.cache.OpenBlob(r.Context(), digest)
+	if err != nil {
+		return err
+	}
+	// A range and HEAD's length are about the plain bytes.
+	part := r.Header("Range")
+	if part != nil || r.HTTP.IsHead() || !accepts(r.Header("Accept-Encoding"), "zstd") {
+		return r.SendObject(blob, part)
+	}
+	r.HTTP.Response.Header.SetContentEncoding("zstd")
+	r.HTTP.Response.Header.Set("Vary", "Accept-Encoding")
+	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob, f.cache})
+	return nil
+}
+
+type compressedBlob struct {
+	*pagecache.Object
+	cache *bazel.Cache
+}
+
+func (b compressedBlob) WriteTo(w io.Writer) (int64, error) { return b.cache.Compress(w, b.Object, 0) }
+
+// accepts reports whether a header such as Accept lists a value, other than with q=0.
+func accepts(header []byte, value string) bool {
+	for item := range bytes.SplitSeq(header, []byte(",")) {
+		name, parameter, _ := bytes.Cut(item, []byte(";"))
+		if bytes.EqualFold(bytes.TrimSpace(name), []byte(value)) {
+			quality, weighted := bytes.CutPrefix(bytes.TrimSpace(parameter), []byte("q="))
+			return !weighted || len(bytes.Trim(quality, "0.")) > 0
+		}
+	}
+	return false
+}
+
+func isZstd(r *server.Request) (bool, error) {
+	switch encoding := r.HTTP.Request.Header.ContentEncoding(); string(encoding) {
+	case "", "identity":
+		return false, nil
+	case "zstd":
+		return true, nil
+	default:
+		return false, fmt.Errorf("%w %q; send zstd or plain bytes", errEncoding, encoding)
+	}
+}
+
+// plainSize returns the size of a body after decompression, or pagecache.UnknownSize.
+func plainSize(r *server.Request, compressed bool) (int64, error) {
+	declared := r.Header("X-Digest-SizeBytes")
+	if declared == nil && compressed {
+		return pagecache.UnknownSize, nil
+	}
+	if declared == nil {
+		return r.Body().Length(), nil
+	}
+	size, err := strconv.ParseUint(string(declared), 10, 63)
+	if err != nil {
+		return 0, fmt.Errorf("%w X-Digest-SizeBytes: %q is not a size", bazel.ErrInvalid, declared)
+	}
+	return int64(size), nil
+}
+
+func (f *frontend) putBlob(r *server.Request, digest bazel.Digest) error {
+	compressed, err := isZstd(r)
+	if err != nil {
+		return err
+	}
+	if digest.Size, err = plainSize(r, compressed); err != nil {
+		return err
+	}
+	upload := f.cache.NewUpload(digest)
+	defer upload.Close()
+	if compressed {
+		err = upload.ReadZstd(r.Body())
+	} else {
+		_, err = upload.ReadFrom(r.Body())
+	}
+	if err != nil {
+		return err
+	}
+	return upload.Commit()
+}

@@ -1,0 +1,103 @@
+// Package http owns Bazel's HTTP cache protocol: GET, HEAD and PUT of
+// [/instance]/ac/<hash> and [/instance]/cas/<hash>, with the additions that
+// bazel-remote's clients use: zstd, and action results as JSON.
+package http
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net/url"
+
+	"github.com/valyala/fasthttp"
+
+	"rackcache/frontends/bazel"
+	"rackcache/frontends/server"
+)
+
+type frontend struct {
+	cache *bazel.Cache
+	// jsonSlots bounds the results that are in memory for conversion.
+	jsonSlots chan struct{}
+}
+
+// Route returns the route to mount.
+func Route(cache *bazel.Cache) server.Route {
+	f := &frontend{cache: cache, jsonSlots: make(chan struct{}, maxJSONConversions)}
+	return server.Route{
+		Frontend:     "bazel",
+		Match:        func(path []byte) bool { _, ok := parsePath(path); return ok },
+		MaxBodyBytes: cache.MaxBlobBytes(),
+		Handle:       f.handle,
+	}
+}
+
+// A target is a path, split.
+type target struct {
+	prefix, hash []byte
+	isBlob       bool
+}
+
+func parsePath(path []byte) (t target, ok bool) {
+	slash := bytes.LastIndexByte(path, '/')
+	if slash < 0 {
+		return t, false
+	}
+	t.hash = path[slash+1:]
+	if t.prefix, t.isBlob = bytes.CutSuffix(path[:slash], []byte("/cas")); t.isBlob {
+		return t, true
+	}
+	t.prefix, ok = bytes.CutSuffix(path[:slash], []byte("/ac"))
+	return t, ok
+}
+
+// instance returns the name that a gRPC client would use for the same cache.
+func (t target) instance() (string, error) {
+	instance, err := url.PathUnescape(string(bytes.Trim(t.prefix, "/")))
+	if err != nil {
+		return "", fmt.Errorf("%w instance name: %w", bazel.ErrInvalid, err)
+	}
+	return instance, nil
+}
+
+func (f *frontend) handle(r *server.Request) {
+	if !r.IsRead() && !r.HTTP.IsPut() {
+		r.FailMethod("GET, HEAD, PUT")
+		return
+	}
+	switch err := f.serve(r); {
+	case err == nil:
+	case errors.Is(err, bazel.ErrInvalid):
+		r.Fail(fasthttp.StatusBadRequest, err.Error())
+	case errors.Is(err, errEncoding):
+		r.Fail(fasthttp.StatusUnsupportedMediaType, err.Error())
+	default:
+		r.FailWith(err)
+	}
+}
+
+func (f *frontend) serve(r *server.Request) error {
+	t, _ := parsePath(r.Path)
+	digest, err := bazel.ParseHash(bazel.Guessed, t.hash)
+	switch {
+	case err != nil:
+		return err
+	case t.isBlob && r.IsRead():
+		return f.getBlob(r, digest)
+	case t.isBlob:
+		return f.putBlob(r, digest)
+	}
+
+	instance, err := t.instance()
+	if err != nil {
+		return err
+	}
+	action, err := bazel.NewAction(instance, digest)
+	switch {
+	case err != nil:
+		return err
+	case r.IsRead():
+		return f.getResult(r, action)
+	}
+	return f.putResult(r, action)
+}

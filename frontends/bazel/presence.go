@@ -1,0 +1,70 @@
+package bazel
+
+import (
+	"context"
+	"sync"
+
+	"rackcache/origin"
+)
+
+// batchDigests are looked up together, and so go to the buckets in parallel.
+const batchDigests = 256
+
+// A Survey finds which of any number of blobs are missing, in constant memory.
+// Each blob that it finds counts as used.
+type Survey struct {
+	cache   *Cache
+	ctx     context.Context
+	missing func(Digest)
+
+	count   int
+	digests [batchDigests]Digest
+	keys    [batchDigests]origin.Key
+	sizes   [batchDigests]int64
+}
+
+var surveys = sync.Pool{New: func() any { return new(Survey) }}
+
+// NewSurvey returns a survey that calls missing, in the order of Add.
+func (c *Cache) NewSurvey(ctx context.Context, missing func(Digest)) *Survey {
+	s := surveys.Get().(*Survey)
+	s.cache, s.ctx, s.missing = c, ctx, missing
+	return s
+}
+
+// Add asks about one more blob.
+func (s *Survey) Add(d Digest) {
+	if d.isEmpty() {
+		return
+	}
+	if d.guessed {
+		if other := d.otherGuess(); !s.cache.holds(d) && s.cache.holds(other) {
+			return
+		}
+	}
+	s.digests[s.count] = d
+	s.keys[s.count] = blobs.Key(s.digests[s.count].name())
+	if s.count++; s.count == batchDigests {
+		s.flush()
+	}
+}
+
+func (s *Survey) flush() {
+	s.cache.store.Sizes(s.ctx, s.keys[:s.count], s.sizes[:s.count])
+	for i := range s.count {
+		if !s.digests[i].matches(s.sizes[i]) {
+			s.missing(s.digests[i])
+		}
+	}
+	s.count = 0
+}
+
+// Finish reports the last blobs, and ends the survey.
+func (s *Survey) Finish() {
+	s.flush()
+	s.cache, s.ctx, s.missing = nil, nil, nil
+	surveys.Put(s)
+}
+
+// Settle returns once the blobs found so far are as safe as an upload of them.
+func (c *Cache) Settle() error { return c.store.Local().Settle() }
