@@ -25,6 +25,9 @@ func (c *Chunk) Release() {
 	c.Bytes = nil
 }
 
+// OutlivesObject reports whether the chunk stays valid once its object is closed.
+func (c *Chunk) OutlivesObject() bool { return c.pin.Bytes != nil || c.buffer.Bytes != nil }
+
 // blocks is a run of a record's blocks. One that starts at the first comes with
 // the header, so the empty run is the header alone.
 type blocks struct{ first, count int }

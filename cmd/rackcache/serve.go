@@ -11,9 +11,11 @@ import (
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
+	"golang.org/x/sync/errgroup"
 
 	"rackcache/frontends/admin"
 	"rackcache/frontends/bazel"
+	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -62,6 +64,8 @@ func (c *serveCommand) Run() error {
 	store := origin.NewStore(local)
 	cache := bazel.NewCache(store, set)
 	srv.Mount(bazelhttp.Route(cache))
+	rpc := bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: server.NewIntake(local), Logger: logger, Metrics: set})
+	go rpc.Serve(srv.HTTP2())
 	srv.Ready()
 	status.SetStore(local)
 	logger.Info("ready", "version", version)
@@ -71,7 +75,10 @@ func (c *serveCommand) Run() error {
 	logger.Info("stopping")
 	draining, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
-	if err := srv.Shutdown(draining); errors.Is(err, context.DeadlineExceeded) {
+	var drains errgroup.Group
+	drains.Go(func() error { return srv.Shutdown(draining) })
+	drains.Go(func() error { return rpc.Shutdown(draining) })
+	if err := drains.Wait(); errors.Is(err, context.DeadlineExceeded) {
 		logger.Warn("transfers still under way are cut", "after", drainTimeout)
 	}
 	return local.Close()

@@ -44,6 +44,9 @@ func NewCache(store *origin.Store, set *metrics.Set) *Cache {
 // MaxBlobBytes returns the size of the largest blob.
 func (c *Cache) MaxBlobBytes() int64 { return c.store.Local().MaxObjectBytes() }
 
+// Health returns why uploads are refused, or nil.
+func (c *Cache) Health() error { return c.store.Local().Health() }
+
 // OpenBlob opens a blob for a client, or returns pagecache.ErrNotFound.
 func (c *Cache) OpenBlob(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	object, err := c.open(ctx, d)

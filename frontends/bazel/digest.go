@@ -11,7 +11,9 @@ import (
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"github.com/zeebo/blake3"
+	"google.golang.org/protobuf/encoding/protowire"
 
+	"rackcache/frontends/bazel/internal/wire"
 	"rackcache/pagecache"
 )
 
@@ -160,6 +162,14 @@ func (d Digest) Function() Function { return algorithms[d.algorithm].function }
 // Proto returns the digest as a message.
 func (d Digest) Proto() *repb.Digest {
 	return &repb.Digest{Hash: hex.EncodeToString(d.hash()), SizeBytes: d.Size}
+}
+
+// AppendField appends the digest to a message, as the field of that number.
+func (d Digest) AppendField(message []byte, number protowire.Number) []byte {
+	digits := 2 * len(d.hash())
+	length := 1 + protowire.SizeBytes(digits) + 1 + protowire.SizeVarint(uint64(d.Size))
+	message = wire.AppendLength(wire.AppendLength(message, number, length), digestHash, digits)
+	return wire.AppendInt(hex.AppendEncode(message, d.hash()), digestSize, d.Size)
 }
 
 func (d Digest) String() string {

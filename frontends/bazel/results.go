@@ -107,21 +107,21 @@ func (c *Cache) walkBlob(ctx context.Context, w *walker, r reference) error {
 	return w.walk(blob, (*walker).directory)
 }
 
-// PutResult stores an encoded action result, after checking its digests. Inline
-// content becomes blobs, and is inlined again only for clients that ask.
-func (c *Cache) PutResult(a Action, encoded []byte) error {
+// PutResult stores an encoded action result, after checking its digests, and
+// returns it as stored. Inline content becomes blobs, and is inlined again only
+// for clients that ask.
+func (c *Cache) PutResult(a Action, encoded []byte) (stored []byte, err error) {
 	w := walker{function: a.function, visit: func(Digest, role) {}}
 	var scanner wire.Scanner
 	w.actionResult(scanner.Scan(encoded))
 	if scanner.Err() != nil {
-		return fmt.Errorf("%w action result: %w", ErrInvalid, scanner.Err())
+		return nil, fmt.Errorf("%w action result: %w", ErrInvalid, scanner.Err())
 	}
-	err := w.invalid
-	if err == nil && w.inline {
+	if err = w.invalid; err == nil && w.inline {
 		encoded, err = c.storeInline(a, encoded)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return c.store.Put(results.Key(a.name), nil, encoded)
+	return encoded, c.store.Put(results.Key(a.name), nil, encoded)
 }

@@ -15,7 +15,7 @@ type Meter struct {
 	set            *metrics.Set
 	frontend       string
 	received, sent *metrics.Counter
-	requests       [len(methods)][600]atomic.Pointer[metrics.Counter]
+	requests       [len(methods)][600]LazyCounter
 }
 
 // NewMeter returns a meter. Those of one frontend add up.
@@ -33,14 +33,23 @@ func (m *Meter) CountRequest(method []byte, status int) {
 	for i < len(methods)-1 && string(method) != methods[i] {
 		i++
 	}
-	slot := &m.requests[i][min(status, len(m.requests[i])-1)]
-	counter := slot.Load()
-	if counter == nil {
-		counter = m.set.GetOrCreateCounter(
-			fmt.Sprintf(`rackcache_http_requests_total{frontend=%q,method=%q,code="%d"}`, m.frontend, methods[i], status))
-		slot.Store(counter)
+	m.requests[i][min(status, len(m.requests[i])-1)].Inc(m.set, func() string {
+		return fmt.Sprintf(`rackcache_http_requests_total{frontend=%q,method=%q,code="%d"}`, m.frontend, methods[i], status)
+	})
+}
+
+// A LazyCounter is exported only once it has counted, so that a table of them
+// shows just the labels that occur.
+type LazyCounter struct {
+	counter atomic.Pointer[metrics.Counter]
+}
+
+// Inc counts one. It calls name only the first time.
+func (c *LazyCounter) Inc(set *metrics.Set, name func() string) {
+	if c.counter.Load() == nil {
+		c.counter.Store(set.GetOrCreateCounter(name()))
 	}
-	counter.Inc()
+	c.counter.Load().Inc()
 }
 
 // CountBytes counts payload in both directions.

@@ -75,7 +75,8 @@ func (f *frontend) putJSON(action bazel.Action, body io.Reader) error {
 	if err != nil {
 		return err
 	}
-	return f.cache.PutResult(action, encoded)
+	_, err = f.cache.PutResult(action, encoded)
+	return err
 }
 
 func (f *frontend) getJSON(r *server.Request, action bazel.Action) error {

@@ -120,5 +120,23 @@ func (f *Fields) Int() int64 { return int64(f.value) }
 // cut to the buffer's size.
 func (f *Fields) Bytes() []byte { return f.scanner.peek(f.Int()) }
 
+// Read streams a field that IsBytes. Past the scanner's buffer it reads straight
+// from the source, which must report an early end as an error other than io.EOF.
+func (f *Fields) Read(p []byte) (n int, err error) {
+	s := f.scanner
+	if s.position == f.next {
+		return 0, io.EOF
+	}
+	p = p[:min(int64(len(p)), f.next-s.position)]
+	if len(s.window) > 0 {
+		n = copy(p, s.window)
+		s.window = s.window[n:]
+	} else if s.err == nil {
+		n, s.err = s.source.Read(p)
+	}
+	s.position += int64(n)
+	return n, s.err
+}
+
 // Enter begins the message in a field that IsBytes.
 func (f *Fields) Enter() Fields { return Fields{scanner: f.scanner, end: f.next} }

@@ -1,0 +1,229 @@
+package grpc
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/rpc"
+	"rackcache/frontends/bazel/internal/wire"
+)
+
+const (
+	// maxBatchBytes of blobs leave room for framing in the 4 MiB that clients accept.
+	maxBatchBytes = 3 << 20
+	maxBatchItems = 1 << 16
+	// batchWorkers let a batch's device reads, bucket reads and flushes overlap.
+	batchWorkers = 16
+)
+
+// Field numbers of the requests and their replies.
+const (
+	findFunction, findMissing = 3, 2
+
+	batchUpdateFunction                        = 5
+	uploadDigest, uploadData, uploadCompressor = 1, 2, 3
+	uploadStatus                               = 2
+
+	batchReadCompressors, batchReadFunction          = 3, 4
+	downloadData, downloadStatus, downloadCompressor = 2, 3, 4
+
+	batchReplies, replyDigest = 1, 1
+	statusCode, statusMessage = 1, 2
+)
+
+func (c call) findMissingBlobs(message []byte) (rpc.Message, error) {
+	var r request
+	if err := r.open(message, findFunction); err != nil {
+		return nil, err
+	}
+	reply := rpc.NewMessage(len(message))
+	survey := c.cache.NewSurvey(c.Context(), func(d bazel.Digest) { *reply = d.AppendField(*reply, findMissing) })
+	err := r.eachDigest(subjectField, survey.Add)
+	survey.Finish()
+	if err != nil {
+		return nil, err
+	}
+	return reply, c.cache.Settle()
+}
+
+// An item is one blob of a batch. It fails alone.
+type item struct {
+	sentDigest []byte // goes back as it came, be it valid or not
+	digest     bazel.Digest
+	data       []byte
+	compressor repb.Compressor_Value
+	err        error
+}
+
+func (i *item) scanDigest(f *wire.Fields, function bazel.Function) {
+	i.sentDigest = f.Bytes()
+	i.digest, i.err = bazel.ScanDigest(f, function)
+}
+
+type batch struct {
+	items []item
+	bytes int64
+}
+
+func (b *batch) add(i item, bytes int64) error {
+	b.items, b.bytes = append(b.items, i), b.bytes+min(bytes, maxBatchBytes+1)
+	if b.bytes > maxBatchBytes || len(b.items) > maxBatchItems {
+		return fmt.Errorf("%w batch: the limit is %d bytes in %d blobs; send fewer, or use ByteStream",
+			bazel.ErrInvalid, maxBatchBytes, maxBatchItems)
+	}
+	return nil
+}
+
+// each does the work for every item that has not failed yet.
+func (c call) each(items []item, work func(*item) error) {
+	var taken atomic.Int64
+	drain := func() {
+		for n := taken.Add(1); n <= int64(len(items)); n = taken.Add(1) {
+			if i := &items[n-1]; i.err == nil {
+				if i.err = c.Context().Err(); i.err == nil {
+					i.err = c.server.rpc.Guard(func() error { return work(i) })
+				}
+			}
+		}
+	}
+	var helpers sync.WaitGroup
+	for range min(len(items), batchWorkers) - 1 {
+		helpers.Go(drain)
+	}
+	drain()
+	helpers.Wait()
+}
+
+// appendOutcome appends an item's digest and status. Pants needs one even if OK.
+func (c call) appendOutcome(reply []byte, i *item, statusField protowire.Number) []byte {
+	var encoded []byte
+	if i.err != nil {
+		outcome := c.server.rpc.Status(i.err)
+		encoded = wire.AppendInt(encoded, statusCode, int64(outcome.Code()))
+		encoded = wire.AppendBytes(encoded, statusMessage, strings.ToValidUTF8(outcome.Message(), "?"))
+	}
+	return wire.AppendBytes(wire.AppendBytes(reply, replyDigest, i.sentDigest), statusField, encoded)
+}
+
+func (c call) batchUpdateBlobs(message []byte) (rpc.Message, error) {
+	uploads, err := scanUploads(message)
+	if err != nil {
+		return nil, err
+	}
+	c.each(uploads.items, c.upload)
+	reply := rpc.NewMessage(len(message) - int(uploads.bytes))
+	var one []byte
+	for i := range uploads.items {
+		one = c.appendOutcome(one[:0], &uploads.items[i], uploadStatus)
+		*reply = wire.AppendBytes(*reply, batchReplies, one)
+	}
+	return reply, nil
+}
+
+func scanUploads(message []byte) (uploads batch, err error) {
+	var r request
+	if err := r.open(message, batchUpdateFunction); err != nil {
+		return uploads, err
+	}
+	for outer := r.fields(); outer.Next(); {
+		if !outer.IsBytes(subjectField) {
+			continue
+		}
+		upload := item{err: errNoDigest}
+		for f := outer.Enter(); f.Next(); {
+			switch {
+			case f.IsBytes(uploadDigest):
+				upload.scanDigest(&f, r.function)
+			case f.IsBytes(uploadData):
+				upload.data = f.Bytes()
+			case f.IsVarint(uploadCompressor):
+				upload.compressor = repb.Compressor_Value(f.Int())
+			}
+		}
+		if err := uploads.add(upload, int64(len(upload.data))); err != nil {
+			return uploads, err
+		}
+	}
+	return uploads, r.scanner.Err()
+}
+
+func (c call) upload(i *item) error {
+	switch i.compressor {
+	case repb.Compressor_IDENTITY:
+		return c.cache.PutBlob(i.digest, i.data)
+	case repb.Compressor_ZSTD:
+		upload := c.cache.NewUpload(i.digest)
+		defer upload.Close()
+		if err := upload.WriteZstd(i.data); err != nil {
+			return err
+		}
+		return upload.Commit()
+	default:
+		return fmt.Errorf("%w compressor %v: only zstd is supported", bazel.ErrInvalid, i.compressor)
+	}
+}
+
+func (c call) batchReadBlobs(message []byte) (rpc.Message, error) {
+	downloads, zstd, err := scanDownloads(message)
+	if err != nil {
+		return nil, err
+	}
+	c.each(downloads.items, func(i *item) error { return c.download(i, zstd) })
+	reply := rpc.NewMessage(2*len(message) + int(downloads.bytes))
+	var head []byte
+	for n := range downloads.items {
+		i := &downloads.items[n]
+		head = c.appendOutcome(head[:0], i, downloadStatus)
+		head = wire.AppendLength(wire.AppendInt(head, downloadCompressor, int64(i.compressor)), downloadData, len(i.data))
+		*reply = wire.AppendLength(*reply, batchReplies, len(head)+len(i.data))
+		*reply = append(append(*reply, head...), i.data...)
+	}
+	return reply, nil
+}
+
+func scanDownloads(message []byte) (downloads batch, zstd bool, err error) {
+	var r request
+	if err := r.open(message, batchReadFunction); err != nil {
+		return downloads, false, err
+	}
+	for f := r.fields(); f.Next(); {
+		switch {
+		case f.IsVarint(batchReadCompressors):
+			zstd = zstd || f.Int() == int64(repb.Compressor_ZSTD)
+		case f.IsBytes(batchReadCompressors): // Packed, one byte to a value.
+			zstd = zstd || bytes.IndexByte(f.Bytes(), byte(repb.Compressor_ZSTD)) >= 0
+		case f.IsBytes(subjectField):
+			var download item
+			download.scanDigest(&f, r.function)
+			if err := downloads.add(download, max(download.digest.Size, 0)); err != nil {
+				return downloads, false, err
+			}
+		}
+	}
+	return downloads, zstd, r.scanner.Err()
+}
+
+// download compresses a blob only where that makes it smaller.
+func (c call) download(i *item, zstd bool) error {
+	blob, err := c.cache.OpenBlob(c.Context(), i.digest)
+	if err != nil {
+		return err
+	}
+	defer blob.Close()
+	if zstd {
+		var frames bytes.Buffer
+		if size, err := c.cache.Compress(&frames, blob, 0); err == nil && size < blob.Size() {
+			i.data, i.compressor = frames.Bytes(), repb.Compressor_ZSTD
+			return nil
+		}
+	}
+	i.data, err = blob.AppendTo(nil)
+	return lostIsMissing(err)
+}

@@ -1,0 +1,88 @@
+package grpc
+
+import (
+	"fmt"
+	"math"
+
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
+
+	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/wire"
+)
+
+// Every request of the cache services starts with these two fields.
+const instanceField, subjectField = 1, 2
+
+// A request is a message whose digest function is known. That field comes after
+// the digests, so each request is gone through twice.
+type request struct {
+	message  []byte
+	instance []byte
+	function bazel.Function
+	scanner  wire.Scanner
+}
+
+// open checks the outermost fields. The function's number differs among requests.
+func (r *request) open(message []byte, functionField protowire.Number) error {
+	r.message = message
+	for f := r.fields(); f.Next(); {
+		if f.IsBytes(instanceField) {
+			r.instance = f.Bytes()
+		} else if f.IsVarint(functionField) {
+			if err := checkFunction(f.Int()); err != nil {
+				return err
+			}
+			r.function = bazel.Function(f.Int())
+		}
+	}
+	return r.scanner.Err()
+}
+
+// checkFunction keeps a client's number from passing for bazel.Guessed.
+func checkFunction(number int64) error {
+	if number < 0 || number > math.MaxInt32 {
+		return fmt.Errorf("%w digest: the function %d is not supported", bazel.ErrInvalid, number)
+	}
+	return nil
+}
+
+func (r *request) fields() wire.Fields { return r.scanner.Scan(r.message) }
+
+var errNoDigest = fmt.Errorf("%w request: it has no digest", bazel.ErrInvalid)
+
+// subject returns the digest that the request is about.
+func (r *request) subject() (d bazel.Digest, err error) {
+	err = errNoDigest
+	for f := r.fields(); f.Next(); {
+		if f.IsBytes(subjectField) {
+			d, err = bazel.ScanDigest(&f, r.function)
+		}
+	}
+	if r.scanner.Err() != nil {
+		return d, r.scanner.Err()
+	}
+	return d, err
+}
+
+// eachDigest visits the digests in a repeated field, and stops at a bad one.
+func (r *request) eachDigest(number protowire.Number, visit func(bazel.Digest)) error {
+	for f := r.fields(); f.Next(); {
+		if f.IsBytes(number) {
+			d, err := bazel.ScanDigest(&f, r.function)
+			if err != nil {
+				return err
+			}
+			visit(d)
+		}
+	}
+	return r.scanner.Err()
+}
+
+// decode is for requests that are neither frequent nor long.
+func decode(message []byte, into proto.Message) error {
+	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(message, into); err != nil {
+		return fmt.Errorf("%w request: %w", bazel.ErrInvalid, err)
+	}
+	return nil
+}

@@ -1,0 +1,143 @@
+package grpc
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"google.golang.org/genproto/googleapis/bytestream"
+
+	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/rpc"
+	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/server"
+)
+
+const (
+	// committedField is that of WriteResponse.
+	committedField = 1
+	// alreadyCompressed is the committed size of a zstd upload that was not needed.
+	alreadyCompressed = -1
+)
+
+func (c call) write() error {
+	stream := writeStreams.Get().(*writeStream)
+	defer writeStreams.Put(stream)
+	if err := stream.open(c.Call); err != nil {
+		return err
+	}
+	committed, err := c.receiveBlob(stream)
+	if err != nil {
+		return err
+	}
+	reply := rpc.NewMessage(16)
+	*reply = wire.AppendInt(*reply, committedField, committed)
+	return c.Send(reply)
+}
+
+func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
+	r, err := parseResource(stream.name, forWrite)
+	switch limit := c.cache.MaxBlobBytes(); {
+	case err != nil:
+		return 0, err
+	case r.digest.Size > limit:
+		return 0, fmt.Errorf("%w blob of %d bytes: the limit is %d, half the store", bazel.ErrInvalid, r.digest.Size, limit)
+	case stream.offset < 0 || stream.offset > r.digest.Size:
+		return 0, fmt.Errorf("%w write_offset %d: it lies outside a blob of %d bytes", bazel.ErrInvalid, stream.offset, r.digest.Size)
+	}
+	held := c.cache.Holds(r.digest)
+	switch {
+	case held && r.zstd:
+		return alreadyCompressed, nil
+	case held:
+		return r.digest.Size, nil
+	case r.zstd || stream.finished && stream.offset == 0:
+		return c.receiveWhole(stream, r)
+	}
+	return c.receiveResumably(stream, r.digest)
+}
+
+func errBeyond(offset, kept int64) error {
+	return fmt.Errorf("%w write_offset %d: only %d bytes of this upload are kept; ask QueryWriteStatus", bazel.ErrInvalid, offset, kept)
+}
+
+func (c call) receiveWhole(stream *writeStream, r resource) (committed int64, err error) {
+	if stream.offset != 0 {
+		return 0, errBeyond(stream.offset, 0)
+	}
+	upload := c.cache.NewUpload(r.digest)
+	defer upload.Close()
+	if r.zstd {
+		err = upload.ReadZstd(stream)
+	} else {
+		_, err = upload.ReadFrom(stream)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return stream.offset, upload.Commit()
+}
+
+func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed int64, err error) {
+	p, err := c.server.partials.claim(partialKey{c.cache, stream.name}, c.Call)
+	if err != nil {
+		return 0, err
+	}
+	keep := false
+	defer func() { c.server.partials.release(p, keep) }()
+	if stream.offset == 0 {
+		p.restart(c.cache.NewUpload(d))
+	}
+	kept := p.size.Load()
+	if stream.offset > kept {
+		keep = true
+		return 0, errBeyond(stream.offset, kept)
+	}
+
+	// The call before may have gone on after the client asked where to resume.
+	if _, err = io.CopyN(io.Discard, stream, kept-stream.offset); err == nil || errors.Is(err, io.EOF) {
+		_, err = p.upload.ReadFrom(countingReader{stream, p})
+	}
+	switch size := p.upload.Size(); {
+	case err != nil && !errors.Is(err, server.ErrCutOff):
+		return 0, err
+	// A client that is told that all its bytes are here sends no finish_write.
+	case size == d.Size || err == nil && stream.finished:
+		return size, p.upload.Commit()
+	default:
+		suspendError := p.upload.Suspend()
+		keep = suspendError == nil
+		return size, errors.Join(err, suspendError)
+	}
+}
+
+// A countingReader lets QueryWriteStatus see an upload's progress.
+type countingReader struct {
+	source  io.Reader
+	partial *partial
+}
+
+func (r countingReader) Read(p []byte) (int, error) {
+	n, err := r.source.Read(p)
+	r.partial.size.Add(int64(n))
+	return n, err
+}
+
+// queryWriteStatus reports an unknown upload as empty. The specification says
+// NOT_FOUND, which Bazel takes for a failure.
+func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
+	query := &bytestream.QueryWriteStatusRequest{}
+	if err := decode(message, query); err != nil {
+		return nil, err
+	}
+	r, err := parseResource(query.GetResourceName(), forWrite)
+	if err != nil {
+		return nil, err
+	}
+	if c.cache.Holds(r.digest) {
+		return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: r.digest.Size, Complete: true})
+	}
+	// Bazel takes the full size for success, but the blob is not verified yet.
+	kept := min(c.server.partials.size(partialKey{c.cache, query.GetResourceName()}), max(r.digest.Size-1, 0))
+	return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: kept})
+}

@@ -1,0 +1,121 @@
+// Package rpc owns the mechanics of a gRPC call on grpc-go: limits, reading a
+// message in pieces, sending one that is already encoded, stalls, panics and
+// metrics. It knows no service.
+package rpc
+
+import (
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/experimental"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"rackcache/frontends/server"
+)
+
+const (
+	// streamWindowBytes is what a client may send ahead of a handler. grpc-go
+	// would let that grow to 16 MiB for each stream.
+	streamWindowBytes     = 256 << 10
+	connectionWindowBytes = 8 << 20
+	socketBufferBytes     = 256 << 10
+	maxStreams            = 1000
+	maxMetadataBytes      = 64 << 10
+	// warmGoroutines keep their grown stacks from call to call.
+	warmGoroutines = 128
+)
+
+// Options are the settings of a Server.
+type Options struct {
+	Logger  *slog.Logger
+	Metrics *metrics.Set
+	// Frontend labels the byte counts.
+	Frontend string
+	// Code returns the code for an error of a handler that has none of its own.
+	Code func(error) codes.Code
+	// StallTimeout is how long a call waits for its client, at least.
+	StallTimeout time.Duration
+}
+
+// A Server is a gRPC server. Services that are generated can be registered too.
+type Server struct {
+	*grpc.Server
+	options Options
+	meter   *server.Meter
+}
+
+// NewServer returns a server without services.
+func NewServer(options Options) *Server {
+	return &Server{options: options, meter: server.NewMeter(options.Metrics, options.Frontend), Server: grpc.NewServer(
+		grpc.ForceServerCodecV2(newCodec()),
+		experimental.BufferPool(server.Scratch),
+		grpc.StaticStreamWindowSize(streamWindowBytes),
+		grpc.StaticConnWindowSize(connectionWindowBytes),
+		grpc.WriteBufferSize(socketBufferBytes),
+		grpc.ReadBufferSize(socketBufferBytes),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxHeaderListSize(maxMetadataBytes),
+		grpc.NumStreamWorkers(warmGoroutines),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: server.IdleTimeout, Timeout: server.StallTimeout}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Nanosecond, PermitWithoutStream: true}),
+	)}
+}
+
+// A Method handles the calls of one name.
+type Method struct {
+	Name   string
+	Handle func(*Call) error
+}
+
+// Register adds a service, before Serve.
+func (s *Server) Register(service string, methods ...Method) {
+	description := grpc.ServiceDesc{ServiceName: service}
+	for _, method := range methods {
+		// On the wire, a unary call is a stream of one message each way.
+		description.Streams = append(description.Streams,
+			grpc.StreamDesc{StreamName: method.Name, Handler: s.handler(method), ClientStreams: true, ServerStreams: true})
+	}
+	s.RegisterService(&description, nil)
+}
+
+func (s *Server) handler(method Method) grpc.StreamHandler {
+	var outcomes [codes.Unauthenticated + 1]server.LazyCounter
+	return func(_ any, stream grpc.ServerStream) error {
+		call := s.begin(stream)
+		outcome := s.Status(s.Guard(func() error { return method.Handle(call) }))
+		call.end()
+		s.meter.CountBytes(call.received, call.sent)
+		outcomes[outcome.Code()].Inc(s.options.Metrics, func() string {
+			return fmt.Sprintf(`rackcache_grpc_requests_total{method=%q,code=%q}`, method.Name, outcome.Code())
+		})
+		return outcome.Err()
+	}
+}
+
+// Guard turns a panic into an error. Goroutines that a handler starts need it too.
+func (s *Server) Guard(work func() error) (err error) {
+	defer func() {
+		if fault := recover(); fault != nil {
+			s.options.Logger.Error("a handler panicked; this is a bug", "panic", fault, "stack", string(debug.Stack()))
+			err = status.Error(codes.Internal, "internal error")
+		}
+	}()
+	return work()
+}
+
+// Status returns what a client is told of an error, which may be nil.
+func (s *Server) Status(err error) *status.Status {
+	if own, ok := status.FromError(err); ok {
+		return own
+	}
+	if ended := status.FromContextError(err); ended.Code() != codes.Unknown {
+		return ended
+	}
+	return status.New(s.options.Code(err), err.Error())
+}

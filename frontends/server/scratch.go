@@ -1,0 +1,34 @@
+package server
+
+import (
+	"math/bits"
+	"sync"
+)
+
+// maxScratchBits keeps a rare large message from staying around.
+const maxScratchBits = 20
+
+// Scratch lends heap memory for messages. It is not zeroed, so a borrower must
+// fill all that it sends. It fits grpc-go's mem.BufferPool.
+var Scratch = new(scratchPool)
+
+type scratchPool [maxScratchBits + 1]sync.Pool // by capacity, in powers of two
+
+func (p *scratchPool) Get(length int) *[]byte {
+	class := bits.Len(uint(max(length, 1) - 1))
+	if class > maxScratchBits {
+		return new(make([]byte, length))
+	}
+	if buffer, ok := p[class].Get().(*[]byte); ok {
+		*buffer = (*buffer)[:length]
+		return buffer
+	}
+	return new(make([]byte, length, 1<<class))
+}
+
+// Put also takes a buffer that was appended to.
+func (p *scratchPool) Put(buffer *[]byte) {
+	if class := bits.Len(uint(cap(*buffer))) - 1; class >= 0 && class <= maxScratchBits {
+		p[class].Put(buffer)
+	}
+}
