@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"rackcache/blockdev/faulty"
+	"rackcache/blockdev/testbed"
 	"rackcache/pagecache"
 )
 
@@ -21,7 +22,7 @@ func (r *rig) expectDamage(want int64) {
 }
 
 func TestDamageCostsOnlyItsObject(t *testing.T) {
-	small, large := content(1, 5000), content(2, 200*kib)
+	small, large := testbed.Content(1, 5000), testbed.Content(2, 200*kib)
 	for name, c := range map[string]struct {
 		value    []byte
 		landmark []byte
@@ -38,7 +39,7 @@ func TestDamageCostsOnlyItsObject(t *testing.T) {
 				r := newRig(t, 32*mib, neverSync)
 				r.put(key("victim"), []byte("the past"))
 				r.must(r.Put(key("victim"), []byte("the metadata"), c.value))
-				r.put(key("neighbour"), content(3, 100))
+				r.put(key("neighbour"), testbed.Content(3, 100))
 				r.churn(filler)
 				r.must(r.Close())
 				r.expectDamage(0)
@@ -52,7 +53,7 @@ func TestDamageCostsOnlyItsObject(t *testing.T) {
 				r.expectMiss(key("victim"))
 				r.restart()
 				r.expectMiss(key("victim"))
-				r.expect(key("neighbour"), content(3, 100))
+				r.expect(key("neighbour"), testbed.Content(3, 100))
 				r.put(key("victim"), c.value)
 				r.expect(key("victim"), c.value)
 			})
@@ -62,10 +63,10 @@ func TestDamageCostsOnlyItsObject(t *testing.T) {
 
 func TestReclaimDoesNotLaunderDamage(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(key("victim"), content(1, 5000))
+	r.put(key("victim"), testbed.Content(1, 5000))
 	r.churn(12 * mib)
 	r.Size(key("victim"))
-	r.flipAt(content(1, 32), 100)
+	r.flipAt(testbed.Content(1, 32), 100)
 	r.churn(4 * mib)
 	r.expectMiss(key("victim"))
 }
@@ -76,7 +77,7 @@ func TestDamagedSummaryCostsNothing(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, 16*mib, neverSync)
 			for i := range 30 {
-				r.put(key("%d", i), content(i, 50*kib))
+				r.put(key("%d", i), testbed.Content(i, 50*kib))
 			}
 			r.must(r.Close())
 			r.device.Tamper(func(data []byte) { data[2*pageBytes-fromEnd] ^= 1 })
@@ -84,7 +85,7 @@ func TestDamagedSummaryCostsNothing(t *testing.T) {
 			r.open()
 			for range 4 {
 				for i := range 30 {
-					r.expect(key("%d", i), content(i, 50*kib))
+					r.expect(key("%d", i), testbed.Content(i, 50*kib))
 				}
 				r.churn(5 * mib)
 			}
@@ -96,13 +97,13 @@ var superblockOffsets = []int{0, 508 * kib}
 
 func TestEitherSuperblockIsEnough(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(key("a"), content(1, 100))
+	r.put(key("a"), testbed.Content(1, 100))
 	for _, offset := range superblockOffsets {
 		r.must(r.Close())
 		r.device.Tamper(func(data []byte) { clear(data[offset:][:512]) })
 		r.expectDamage(1)
 		r.open()
-		r.expect(key("a"), content(1, 100))
+		r.expect(key("a"), testbed.Content(1, 100))
 	}
 }
 
@@ -129,7 +130,7 @@ func TestUnknownVersionIsRefusedUntouched(t *testing.T) {
 
 func TestFormatDisownsOldPages(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(key("a"), content(1, mib))
+	r.put(key("a"), testbed.Content(1, mib))
 	r.must(r.Close())
 	r.must(pagecache.Format(r.device, 16*mib))
 	r.open()

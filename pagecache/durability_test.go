@@ -8,16 +8,17 @@ import (
 	"time"
 
 	"rackcache/blockdev/faulty"
+	"rackcache/blockdev/testbed"
 	"rackcache/pagecache"
 )
 
 func TestSyncAlwaysLosesNothing(t *testing.T) {
 	r := newRig(t, 16*mib, pagecache.Options{})
 	for i := range 20 {
-		r.put(key("%d", i), content(i, i*20*kib))
+		r.put(key("%d", i), testbed.Content(i, i*20*kib))
 		r.crash()
 		for earlier := range i + 1 {
-			r.expect(key("%d", earlier), content(earlier, earlier*20*kib))
+			r.expect(key("%d", earlier), testbed.Content(earlier, earlier*20*kib))
 		}
 	}
 }
@@ -26,10 +27,10 @@ func TestCrashLosesAtMostTheSyncInterval(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, 16*mib, pagecache.Options{SyncInterval: 100 * time.Millisecond})
 		for i := range 10 {
-			r.put(key("%d", i), content(i, 100))
+			r.put(key("%d", i), testbed.Content(i, 100))
 			time.Sleep(100 * time.Millisecond)
 			r.crash()
-			r.expect(key("%d", i), content(i, 100))
+			r.expect(key("%d", i), testbed.Content(i, 100))
 		}
 	})
 }
@@ -56,7 +57,7 @@ func TestWaitingWritersShareAFlush(t *testing.T) {
 func TestFailingWritesAreRefusedUntilTheDeviceRecovers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, 16*mib, pagecache.Options{})
-		r.put(key("before"), content(1, 100))
+		r.put(key("before"), testbed.Content(1, 100))
 		broken := errors.New("I/O error")
 		r.device.SetHook(func(op faulty.Op, _ int64, _ int) error {
 			if op == faulty.Read {
@@ -67,13 +68,13 @@ func TestFailingWritesAreRefusedUntilTheDeviceRecovers(t *testing.T) {
 		if err := r.Put(key("during"), nil, nil); !errors.Is(err, broken) || !errors.Is(r.Health(), broken) {
 			t.Fatalf("got error %v and health %v, want the device's error in both", err, r.Health())
 		}
-		r.expect(key("before"), content(1, 100))
+		r.expect(key("before"), testbed.Content(1, 100))
 
 		r.device.SetHook(nil)
 		time.Sleep(time.Second)
 		r.must(r.Health())
-		r.put(key("after"), content(2, 100))
+		r.put(key("after"), testbed.Content(2, 100))
 		r.crash()
-		r.expect(key("after"), content(2, 100))
+		r.expect(key("after"), testbed.Content(2, 100))
 	})
 }

@@ -2,7 +2,6 @@ package pagecache_test
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -26,15 +25,6 @@ var (
 
 func key(format string, args ...any) pagecache.Key {
 	return plain.Key(fmt.Appendf(nil, format, args...))
-}
-
-// content returns incompressible bytes that depend on the seed alone.
-func content(seed, size int) []byte {
-	var state [32]byte
-	binary.LittleEndian.PutUint64(state[:], uint64(seed))
-	data := make([]byte, size)
-	_, _ = rand.NewChaCha8(state).Read(data)
-	return data
 }
 
 // fataler is what testing.T and rapid.T have in common.

@@ -13,6 +13,7 @@ import (
 	"pgregory.net/rapid"
 
 	"rackcache/blockdev/faulty"
+	"rackcache/blockdev/testbed"
 	"rackcache/pagecache"
 )
 
@@ -70,7 +71,7 @@ func (m *model) newVersion(data []byte) version {
 
 func (m *model) drawData(t *rapid.T, limit int) []byte {
 	size := rapid.OneOf(rapid.IntRange(0, 300), rapid.IntRange(16*kib-2, 16*kib+2), rapid.IntRange(0, limit)).Draw(t, "size")
-	return content(m.serial*1000+size, size)
+	return testbed.Content(m.serial*1000+size, size)
 }
 
 // openChecked returns nil for a miss, after checking that a miss is allowed.

@@ -3,6 +3,7 @@ package pagecache_test
 import (
 	"testing"
 
+	"rackcache/blockdev/testbed"
 	"rackcache/pagecache"
 )
 
@@ -12,7 +13,7 @@ func TestHalfTheCapacityStaysWhileItIsAskedFor(t *testing.T) {
 	keys, sizes := make([]pagecache.Key, capacity/2/size), make([]int64, capacity/2/size)
 	for i := range keys {
 		keys[i] = key("%d", i)
-		r.put(keys[i], content(i, size))
+		r.put(keys[i], testbed.Content(i, size))
 	}
 	for round := range 12 {
 		r.Sizes(keys, sizes)
@@ -27,20 +28,20 @@ func TestHalfTheCapacityStaysWhileItIsAskedFor(t *testing.T) {
 		r.churn(capacity / 3)
 	}
 	for i, k := range keys {
-		r.expect(k, content(i, size))
+		r.expect(k, testbed.Content(i, size))
 	}
 }
 
 func TestUseJustBeforeEvictionSurvivesARestart(t *testing.T) {
 	r := newRig(t, 32*mib, neverSync)
-	r.put(key("used"), content(1, 100))
-	r.put(key("unused"), content(2, 100))
+	r.put(key("used"), testbed.Content(1, 100))
+	r.put(key("unused"), testbed.Content(2, 100))
 	r.churn(26 * mib)
-	r.expect(key("used"), content(1, 100))
+	r.expect(key("used"), testbed.Content(1, 100))
 	r.restart()
 	r.restart()
 	r.churn(10 * mib)
-	r.expect(key("used"), content(1, 100))
+	r.expect(key("used"), testbed.Content(1, 100))
 	r.expectMiss(key("unused"))
 	if stats := r.Stats(); stats.Evictions == 0 || stats.EvictedAge <= 0 || stats.EarlyEvictions != 0 {
 		t.Errorf("got %+v, want evictions, none of them early, and their age", stats)
@@ -50,7 +51,7 @@ func TestUseJustBeforeEvictionSurvivesARestart(t *testing.T) {
 func TestUploadsGoOnWhenClientsWantEverything(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
 	for i := range 400 {
-		r.put(key("%d", i), content(i, 100*kib))
+		r.put(key("%d", i), testbed.Content(i, 100*kib))
 		for earlier := range i {
 			r.Size(key("%d", earlier))
 		}
@@ -63,8 +64,8 @@ func TestUploadsGoOnWhenClientsWantEverything(t *testing.T) {
 func TestThePastStaysGone(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
 	for round := range 8 {
-		r.put(key("deleted"), content(round, 40*kib))
-		r.put(key("replaced"), content(round, 40*kib))
+		r.put(key("deleted"), testbed.Content(round, 40*kib))
+		r.put(key("replaced"), testbed.Content(round, 40*kib))
 		r.churn(int64(round) * 2 * mib)
 		r.Size(key("deleted")) // Makes reclaim want to copy both.
 		r.Size(key("replaced"))
@@ -98,7 +99,7 @@ func TestFullIndexEvicts(t *testing.T) {
 
 func TestEvictedKeysLeaveTheCatalogue(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(ordered.Key([]byte("old")), content(1, 100*kib))
+	r.put(ordered.Key([]byte("old")), testbed.Content(1, 100*kib))
 	r.churn(20 * mib)
 	if listed := r.List(ordered.Key(nil), 10); len(listed) != 0 {
 		t.Errorf("got %v, want nothing", listed)

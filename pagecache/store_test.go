@@ -9,6 +9,7 @@ import (
 	"testing"
 	"testing/iotest"
 
+	"rackcache/blockdev/testbed"
 	"rackcache/pagecache"
 )
 
@@ -17,18 +18,18 @@ func TestEverySizeSurvivesARestart(t *testing.T) {
 	const extent = 496 * kib
 	sizes := []int{0, 1, 16*kib - 1, 16 * kib, 64 * kib, 64*kib + 1, extent - 1, extent, extent + 1, 2 * extent, 17 * mib}
 	for _, size := range sizes {
-		r.put(key("put %d", size), content(size, size))
+		r.put(key("put %d", size), testbed.Content(size, size))
 
 		w := r.NewWriter(pagecache.UnknownSize)
-		_, err := w.ReadFrom(iotest.HalfReader(bytes.NewReader(content(size, size))))
+		_, err := w.ReadFrom(iotest.HalfReader(bytes.NewReader(testbed.Content(size, size))))
 		r.must(err)
 		r.expectMiss(key("streamed %d", size))
 		r.must(w.Commit(key("streamed %d", size), nil))
 	}
 	for range 2 {
 		for _, size := range sizes {
-			r.expect(key("put %d", size), content(size, size))
-			r.expect(key("streamed %d", size), content(size, size))
+			r.expect(key("put %d", size), testbed.Content(size, size))
+			r.expect(key("streamed %d", size), testbed.Content(size, size))
 		}
 		r.restart()
 	}
@@ -50,8 +51,8 @@ func TestLimits(t *testing.T) {
 		}
 	}
 	r.expectMiss(key("a"))
-	r.must(r.Put(longest, make([]byte, pagecache.MaxMetaBytes), content(1, 8*mib)))
-	r.expect(longest, content(1, 8*mib))
+	r.must(r.Put(longest, make([]byte, pagecache.MaxMetaBytes), testbed.Content(1, 8*mib)))
+	r.expect(longest, testbed.Content(1, 8*mib))
 }
 
 func TestNamespacesAreApart(t *testing.T) {
@@ -62,16 +63,16 @@ func TestNamespacesAreApart(t *testing.T) {
 		pagecache.NewOrderedNamespace("ab").Key([]byte("c")),
 	}
 	for i, k := range keys {
-		r.put(k, content(i, 10))
+		r.put(k, testbed.Content(i, 10))
 	}
 	for i, k := range keys {
-		r.expect(k, content(i, 10))
+		r.expect(k, testbed.Content(i, 10))
 	}
 }
 
 func TestSmallRangeReadsLittle(t *testing.T) {
 	r := newRig(t, 512*mib, neverSync)
-	data := content(1, 40*mib)
+	data := testbed.Content(1, 40*mib)
 	r.put(key("large"), data)
 	for _, offset := range []int64{0, 14 * kib, 495 * kib, 9*mib + 1, 30 * mib} {
 		r.restart()
@@ -89,11 +90,11 @@ func TestSmallRangeReadsLittle(t *testing.T) {
 
 func TestSecondReadComesFromMemory(t *testing.T) {
 	r := newRig(t, 64*mib, pagecache.Options{MemoryBytes: 16 * mib})
-	r.put(key("a"), content(1, 3*mib))
+	r.put(key("a"), testbed.Content(1, 3*mib))
 	r.churn(8 * mib)
-	r.expect(key("a"), content(1, 3*mib))
+	r.expect(key("a"), testbed.Content(1, 3*mib))
 	before := r.Stats().DeviceReadBytes
-	r.expect(key("a"), content(1, 3*mib))
+	r.expect(key("a"), testbed.Content(1, 3*mib))
 	if after := r.Stats().DeviceReadBytes; before < 3*mib || after != before {
 		t.Errorf("the device had delivered %d bytes after one read, and %d after two", before, after)
 	}
@@ -101,7 +102,7 @@ func TestSecondReadComesFromMemory(t *testing.T) {
 
 func TestRangeOutsideAnObjectFails(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(key("a"), content(1, 100))
+	r.put(key("a"), testbed.Content(1, 100))
 	object, err := r.Get(key("a"))
 	r.must(err)
 	defer object.Close()
@@ -114,7 +115,7 @@ func TestRangeOutsideAnObjectFails(t *testing.T) {
 
 func TestCompositionCopiesNothing(t *testing.T) {
 	r := newRig(t, 64*mib, neverSync)
-	data := content(1, 3*mib)
+	data := testbed.Content(1, 3*mib)
 	var parts [3]*pagecache.Object
 	for _, i := range []int{2, 0, 1} {
 		w := r.NewWriter(mib)
@@ -148,31 +149,31 @@ func TestCommitIfAbsent(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
 	for seed, want := range []error{nil, pagecache.ErrExists} {
 		w := r.NewWriter(100)
-		_, _ = w.Write(content(seed, 100))
+		_, _ = w.Write(testbed.Content(seed, 100))
 		if err := w.CommitIfAbsent(key("a"), nil); !errors.Is(err, want) {
 			t.Fatalf("commit %d: got %v, want %v", seed, err, want)
 		}
 	}
-	r.expect(key("a"), content(0, 100))
+	r.expect(key("a"), testbed.Content(0, 100))
 }
 
 func TestOpenObjectOutlivesItsKeyAndLapsOfTheLog(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	r.put(key("a"), content(1, mib))
+	r.put(key("a"), testbed.Content(1, mib))
 	object, err := r.Get(key("a"))
 	r.must(err)
 	defer object.Close()
 	slow := r.NewWriter(pagecache.UnknownSize)
-	_, _ = slow.Write(content(2, mib))
+	_, _ = slow.Write(testbed.Content(2, mib))
 
 	r.must(r.Delete(key("a")))
 	r.churn(64 * mib)
 
-	if got, err := readRange(object, 0, mib); err != nil || !bytes.Equal(got, content(1, mib)) {
+	if got, err := readRange(object, 0, mib); err != nil || !bytes.Equal(got, testbed.Content(1, mib)) {
 		t.Errorf("the slow download got %d bytes and error %v", len(got), err)
 	}
 	r.must(slow.Commit(key("b"), nil))
-	r.expect(key("b"), content(2, mib))
+	r.expect(key("b"), testbed.Content(2, mib))
 }
 
 func TestStalledUploadsBlockNobody(t *testing.T) {
@@ -182,8 +183,8 @@ func TestStalledUploadsBlockNobody(t *testing.T) {
 		defer stalled.Close()
 		_, _ = stalled.Write([]byte("x"))
 	}
-	r.put(key("a"), content(1, 2*mib))
-	r.expect(key("a"), content(1, 2*mib))
+	r.put(key("a"), testbed.Content(1, 2*mib))
+	r.expect(key("a"), testbed.Content(1, 2*mib))
 }
 
 func TestUploadsThatOverfillTheStoreFailAndDoNotHang(t *testing.T) {
@@ -191,7 +192,7 @@ func TestUploadsThatOverfillTheStoreFailAndDoNotHang(t *testing.T) {
 	var writers [3]*pagecache.Writer
 	for i := range writers {
 		writers[i] = r.NewWriter(pagecache.UnknownSize)
-		_, err := writers[i].Write(content(i, 7*mib))
+		_, err := writers[i].Write(testbed.Content(i, 7*mib))
 		r.must(err)
 	}
 	lost := 0
@@ -210,7 +211,7 @@ func TestUploadsThatOverfillTheStoreFailAndDoNotHang(t *testing.T) {
 
 func TestReaderErrorLeavesTheWriterUsable(t *testing.T) {
 	r := newRig(t, 16*mib, neverSync)
-	data := content(1, 100*kib)
+	data := testbed.Content(1, 100*kib)
 	w := r.NewWriter(int64(len(data)))
 	if _, err := w.ReadFrom(io.MultiReader(bytes.NewReader(data[:777]), iotest.ErrReader(io.ErrUnexpectedEOF))); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Fatalf("got %v, want the reader's error", err)

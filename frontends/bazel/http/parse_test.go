@@ -1,0 +1,29 @@
+package http
+
+import (
+	"bytes"
+	"testing"
+)
+
+func FuzzParsePath(f *testing.F) {
+	f.Add([]byte("/a/b/cas/00"))
+	f.Add([]byte("/%2f/ac/"))
+	f.Fuzz(func(t *testing.T, path []byte) {
+		if found, ok := parsePath(path); ok {
+			kind := map[bool]string{true: "/cas/", false: "/ac/"}[found.isBlob]
+			if joined := string(found.prefix) + kind + string(found.hash); joined != string(path) {
+				t.Fatalf("the parts make %q", joined)
+			}
+			_, _ = found.instance()
+		}
+	})
+}
+
+func FuzzAccepts(f *testing.F) {
+	f.Add([]byte("gzip, ZSTD;q=0.5"))
+	f.Fuzz(func(t *testing.T, header []byte) {
+		if accepts(header, "application/zip") && !bytes.Contains(bytes.ToLower(header), []byte("application/zip")) {
+			t.Fatal("it accepts what it does not list")
+		}
+	})
+}

@@ -1,0 +1,109 @@
+// Package servertest owns the box that frontends are tested in: a server on
+// loopback, a store on a device that can be broken, and a plain client.
+package servertest
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"rackcache/blockdev/faulty"
+	"rackcache/blockdev/testbed"
+	"rackcache/frontends/server"
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+// A Box lasts as long as its test, which fails if it leaks a loan of the store.
+type Box struct {
+	Client
+	Device  *faulty.Device
+	Local   *pagecache.Store
+	Store   *origin.Store
+	Server  *server.Server
+	Logger  *slog.Logger
+	Metrics *metrics.Set
+}
+
+// New returns a box with an empty store. Its server has no routes yet.
+func New(t testing.TB, capacity int64) *Box {
+	t.Helper()
+	device := faulty.New(capacity, 1)
+	testbed.Must(t, pagecache.Format(device, capacity))
+	return Open(t, device)
+}
+
+// Open returns a box on a formatted device.
+func Open(t testing.TB, device *faulty.Device) *Box {
+	t.Helper()
+	b := &Box{Device: device, Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()}
+	var err error
+	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
+	testbed.Must(t, err)
+	b.Store = origin.NewStore(b.Local)
+	b.Server = server.New(server.Options{Logger: b.Logger, Metrics: b.Metrics})
+	b.Server.Ready()
+	address, err := b.Server.Listen("127.0.0.1:0")
+	testbed.Must(t, err)
+	b.Client = NewClient(t, address.String())
+	t.Cleanup(b.Close)
+	return b
+}
+
+// Close stops the box cleanly, so that its device can be opened again.
+func (b *Box) Close() {
+	b.HTTP.CloseIdleConnections()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = b.Server.Shutdown(ctx)
+	b.AwaitIdle()
+	_ = b.Local.Close()
+}
+
+// AwaitIdle waits until no transfer holds anything of the store.
+func (b *Box) AwaitIdle() {
+	b.T.Helper()
+	testbed.Eventually(b.T, "all loans are returned", func() bool {
+		if b.Local.Stats().Loans == 0 {
+			return true
+		}
+		runtime.GC() // Some come back only so.
+		return false
+	})
+}
+
+// Churn uploads that many bytes which nobody asks for again.
+func (b *Box) Churn(size int) {
+	b.T.Helper()
+	filler := make([]byte, 50*testbed.KiB)
+	for ; size > 0; size -= len(filler) {
+		name := time.Now().AppendFormat(nil, time.RFC3339Nano)
+		testbed.Must(b.T, b.Local.Put(pagecache.NewNamespace("filler").Key(name), nil, filler))
+	}
+}
+
+// Damage flips a bit of some stored bytes that have not been read yet.
+func (b *Box) Damage(stored []byte) {
+	b.T.Helper()
+	b.Churn(int(b.Device.Size() / 8)) // Moves them out of the pages in RAM.
+	testbed.Must(b.T, b.Local.Sync())
+	b.Device.Tamper(func(data []byte) {
+		at := bytes.Index(data, stored)
+		if at < 0 {
+			b.T.Fatal("the device does not hold the bytes to damage")
+		}
+		data[at] ^= 1
+	})
+}
+
+// Exported returns the box's metrics as text.
+func (b *Box) Exported() string {
+	var page bytes.Buffer
+	b.Metrics.WritePrometheus(&page)
+	return page.String()
+}

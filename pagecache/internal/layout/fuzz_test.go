@@ -1,0 +1,100 @@
+package layout
+
+import (
+	"bytes"
+	"hash/crc32"
+	"testing"
+)
+
+// The targets repair checksums where they can, or no input would get past them.
+
+var store = &Superblock{PageBytes: minPageBytes, Capacity: MinCapacity, ID: [16]byte{1}}
+
+func sampleHead() (Record, Entry) {
+	spans := EncodeSpans([]Span{{Stream: 7, Offset: 1, Length: 100_000, ExtentBytes: BlockBytes}})
+	r := Record{Kind: KindHead, Stamp: 9, Key: AppendKey(nil, "n", true, []byte("k")), Meta: []byte("m"), Sums: AppendSums(nil, spans), Data: spans}
+	return r, Describe(&r, store.Fingerprint(r.Key))
+}
+
+func FuzzSuperblock(f *testing.F) {
+	sector := make([]byte, SuperblockBytes)
+	store.Encode(sector)
+	f.Add(sector[:72])
+	f.Fuzz(func(t *testing.T, start []byte) {
+		sector := make([]byte, SuperblockBytes)
+		copy(sector, start)
+		le.PutUint32(sector[superblockSumAt:], crc32.Checksum(sector[:superblockSumAt], castagnoli))
+		if s, err := DecodeSuperblock(sector); err == nil && s.DeviceOffset(s.Pages()-1)+int64(s.PageBytes) > s.Capacity {
+			t.Fatalf("the last page lies outside %+v", s)
+		}
+	})
+}
+
+func FuzzRecord(f *testing.F) {
+	r, _ := sampleHead()
+	raw := make([]byte, r.Bytes())
+	store.EncodeRecord(raw, 0, &r)
+	f.Add(raw)
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		if raw = bytes.Clone(raw); len(raw) >= fixedHeaderBytes {
+			if _, _, data, _ := fieldOffsets(raw); data <= len(raw) {
+				le.PutUint32(raw[4:], store.checksum(0, raw[8:data]))
+			}
+		}
+		start, end, found := store.NextRecord(raw, 0, 0)
+		if !found {
+			return
+		}
+		if r, err := store.DecodeRecord(raw[start:end], Position(start)); err == nil && r.Bytes() != end-start {
+			t.Fatalf("a record of %d bytes decodes as %d", end-start, r.Bytes())
+		}
+		if _, err := store.DecodeRecord(raw[start:end], store.Start(store.Pages())+Position(start)); err == nil {
+			t.Fatal("the record is still valid a lap later")
+		}
+	})
+}
+
+func FuzzSummary(f *testing.F) {
+	_, entry := sampleHead()
+	f.Add(store.AppendEntry(nil, &entry), uint32(1))
+	f.Fuzz(func(t *testing.T, summary []byte, entries uint32) {
+		page := make([]byte, len(summary)+FooterBytes)
+		store.Seal(page, Footer{Page: 3, Entries: int(entries)}, summary)
+		footer, err := store.DecodeFooter(page)
+		if err != nil {
+			return
+		}
+		if got, err := store.VerifySummary(page, &footer); err != nil || !bytes.Equal(got, summary) {
+			t.Fatalf("the summary came back changed: %v", err)
+		}
+		listed := 0
+		err = store.EachEntry(summary, 3, func(e *Entry) {
+			if listed += e.Bytes(); e.Position+Position(e.RecordBytes()) > store.Start(4) {
+				t.Fatalf("%+v leaves its page", e)
+			}
+		})
+		if err == nil && listed != len(summary) {
+			t.Fatalf("%d of %d bytes were listed", listed, len(summary))
+		}
+	})
+}
+
+func FuzzRecordData(f *testing.F) {
+	head, _ := sampleHead()
+	f.Add(head.Data)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if spans, size, err := DecodeSpans(data); err == nil && (size < 0 || !bytes.Equal(EncodeSpans(spans), data)) {
+			t.Fatalf("spans came back as %+v", spans)
+		}
+		if c, entries, err := DecodeReceipt(data); err == nil && !bytes.Equal(EncodeReceipt(c, entries), data) {
+			t.Fatalf("a receipt came back as %+v", c)
+		}
+		var marks []byte
+		for high, mark := range Marks(data) {
+			marks = AppendMark(marks, high, mark)
+		}
+		if !bytes.Equal(marks, data[:len(data)/MarkBytes*MarkBytes]) {
+			t.Fatal("marks came back changed")
+		}
+	})
+}
