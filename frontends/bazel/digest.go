@@ -2,7 +2,7 @@ package bazel
 
 import (
 	"cmp"
-	"crypto/sha1" //nolint:gosec // Clients choose the function.
+	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
 	"encoding/hex"

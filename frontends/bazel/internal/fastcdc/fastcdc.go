@@ -5,7 +5,7 @@ package fastcdc
 
 import (
 	"bytes"
-	"crypto/md5" //nolint:gosec // The API defines the table by it; it protects nothing.
+	"crypto/md5" // The API defines the table by it; it protects nothing.
 	"encoding/binary"
 )
 
@@ -21,7 +21,7 @@ var Advised = Params{AverageBytes: 512 << 10, Strict: 0xd91767537000, Loose: 0xd
 
 var gear = func() (table [256]uint64) {
 	for i := range table {
-		sum := md5.Sum(bytes.Repeat([]byte{byte(i)}, 64)) //nolint:gosec // See the import.
+		sum := md5.Sum(bytes.Repeat([]byte{byte(i)}, 64))
 		table[i] = binary.BigEndian.Uint64(sum[:])
 	}
 	return table

@@ -1,0 +1,24 @@
+version: "2"
+run:
+  build-tags: [clients]
+linters:
+  default: standard
+  enable: [bodyclose, errorlint, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars, wastedassign]
+  settings:
+    errcheck:
+      # These only give back memory, or have nothing left to report.
+      exclude-functions:
+        - (*rackcache/pagecache.Object).Close
+        - (*rackcache/pagecache.Reader).Close
+        - fmt.Fprint
+        - fmt.Fprintf
+        - fmt.Fprintln
+    usestdlibvars:
+      http-method: false
+      http-status-code: false
+  exclusions:
+    rules:
+      - linters: [errcheck]
+        source: '^\s*defer .*(Close|RemoveAll|Remove)\('
+formatters:
+  enable: [gofmt]

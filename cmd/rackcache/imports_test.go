@@ -1,0 +1,50 @@
+package main
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"rackcache/blockdev/testbed"
+)
+
+// layers are the top-level folders. Each may import only itself and those after it.
+var layers = []string{"bench", "packaging", "cmd", "frontends", "origin", "pagecache", "blockdev"}
+
+// forTests are packages that the product must not link.
+var forTests = []string{"blockdev/faulty", "blockdev/testbed", "frontends/server/servertest", "origin/origintest"}
+
+func mayImport(from, to string) bool {
+	source, target := strings.Split(from, "/"), strings.Split(to, "/")
+	switch {
+	case slices.Contains(forTests, from) || source[0] == "bench":
+		return slices.Index(layers, source[0]) <= slices.Index(layers, target[0])
+	case slices.Contains(forTests, to):
+		return false
+	case source[0] == "systemd" || target[0] == "systemd":
+		return source[0] == "cmd" || source[0] == target[0]
+	case source[0] == "frontends" && target[0] == "frontends":
+		return source[1] == target[1] || target[1] == "server" || target[1] == "auth"
+	case source[0] == "frontends" || source[0] == "origin":
+		return slices.Contains([]string{"origin", "pagecache"}, target[0])
+	}
+	return slices.Contains(layers, source[0]) && slices.Index(layers, source[0]) <= slices.Index(layers, target[0])
+}
+
+func TestImportsPointDown(t *testing.T) {
+	listing := testbed.Run(t, "go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "rackcache/...")
+	checked := 0
+	for line := range strings.Lines(listing) {
+		packages := strings.Fields(line)
+		for _, imported := range packages[1:] {
+			if to, ours := strings.CutPrefix(imported, "rackcache/"); ours {
+				if checked++; !mayImport(strings.TrimPrefix(packages[0], "rackcache/"), to) {
+					t.Errorf("%s imports %s", packages[0], imported)
+				}
+			}
+		}
+	}
+	if checked == 0 {
+		t.Fatal(listing)
+	}
+}
