@@ -1,0 +1,107 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+)
+
+// available says whether a peer is to be measured.
+func (r *run) available(p product) bool {
+	return p.program == r.binary || r.against.MatchString(p.name) && installed(p.program)
+}
+
+func (r *run) compareAll() error {
+	rows := slices.DeleteFunc(r.rows(), func(w row) bool { return !r.only.MatchString(w.name) })
+	if len(rows) == 0 {
+		return nil
+	}
+	fmt.Print("## side by side\n\n")
+	printHeader("Work", "Server", "Per CPU-second", "Spread", "Ours over this", "Target", "Per second", "p50", "p99")
+	for _, w := range rows {
+		if err := r.compare(w); err != nil {
+			return fmt.Errorf("%s: %w", w.name, err)
+		}
+	}
+	return nil
+}
+
+// compare has the contenders take turns, each time on a new server.
+func (r *run) compare(w row) error {
+	samples := make([][]sample, len(w.contenders))
+	for range r.rounds {
+		for i, c := range w.contenders {
+			if !r.available(c.product) {
+				continue
+			}
+			err := r.with(c.product, func(s *instance) error {
+				taken, err := r.measure(s, c.prepare, w.inFlight)
+				samples[i] = append(samples[i], taken)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+	}
+
+	ours, _ := median(samples[0], sample.perCPUSecond)
+	for i, c := range w.contenders {
+		if len(samples[i]) == 0 {
+			printRow("", c.name, "not run", "", "", "", "", "", "")
+			continue
+		}
+		middle, spread := median(samples[i], sample.perCPUSecond)
+		name, ratio, target := w.name, "", ""
+		if times := ours.perCPUSecond() / middle.perCPUSecond(); i > 0 {
+			name, ratio = "", fmt.Sprintf("%.2f", times)
+			if i == 1 {
+				target = verdict(times >= w.target, "%.3g", w.target)
+			}
+		}
+		printRow(name, c.name, count(middle.perCPUSecond()), fmt.Sprintf("%.0f%%", 100*spread), ratio, target,
+			count(middle.perSecond()), short(middle.quantile(0.5)), short(middle.quantile(0.99)))
+	}
+	return nil
+}
+
+// median returns the middle sample by a figure, and that figure's range as a share of it.
+func median(samples []sample, figure func(sample) float64) (middle sample, spread float64) {
+	slices.SortFunc(samples, func(a, b sample) int { return cmp.Compare(figure(a), figure(b)) })
+	middle = samples[len(samples)/2]
+	return middle, (figure(samples[len(samples)-1]) - figure(samples[0])) / figure(middle)
+}
+
+func verdict[T int | float64 | string](met bool, format string, target T) string {
+	if met {
+		return fmt.Sprintf(format, target) + ", met"
+	}
+	return fmt.Sprintf(format, target) + ", **missed**"
+}
+
+func count(n float64) string {
+	if n < 100 {
+		return fmt.Sprintf("%.1f", n)
+	}
+	return humanize.Comma(int64(n + 0.5))
+}
+
+func short(d time.Duration) string {
+	if d >= time.Second {
+		return fmt.Sprintf("%.2f s", d.Seconds())
+	}
+	return fmt.Sprintf("%.3g ms", d.Seconds()*1000)
+}
+
+func size[T int | int64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }
+
+func printRow(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
+
+func printHeader(titles ...string) {
+	printRow(titles...)
+	fmt.Println(strings.Repeat("|---", len(titles)) + "|")
+}

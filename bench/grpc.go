@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+
+	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
+	"google.golang.org/genproto/googleapis/bytestream"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/protobuf/proto"
+)
+
+const (
+	// pieceBytes is what Bazel puts in a message.
+	pieceBytes     = 16 * kib
+	outputsChecked = 20
+	digestsAsked   = 1000
+)
+
+func dialGRPC(s *instance) (*grpc.ClientConn, error) {
+	return grpc.NewClient("passthrough:///"+s.rpc, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+}
+
+func (b blob) digest() *repb.Digest { return &repb.Digest{Hash: b.hash, SizeBytes: int64(b.size)} }
+
+type byteStream struct{ bytestream.ByteStreamClient }
+
+// overByteStream has all clients share one connection, as a Bazel's do.
+func overByteStream(s *instance) (func() transport, func() error, error) {
+	conn, err := dialGRPC(s)
+	return func() transport { return byteStream{bytestream.NewByteStreamClient(conn)} }, func() error { return conn.Close() }, err
+}
+
+func (c byteStream) upload(b blob) error {
+	return c.write(fmt.Sprintf("blobs/%s/%d", b.hash, b.size), b.size, b.slice)
+}
+
+// write sends size bytes, which it asks for in order.
+func (c byteStream) write(name string, size int, slice func(offset, length int) []byte) error {
+	stream, err := c.Write(context.Background())
+	if err != nil {
+		return err
+	}
+	name = "uploads/00000000-0000-4000-8000-000000000000/" + name
+	for offset := 0; offset < size && err == nil; offset, name = offset+pieceBytes, "" {
+		err = stream.Send(&bytestream.WriteRequest{
+			ResourceName: name, WriteOffset: int64(offset), FinishWrite: offset+pieceBytes >= size,
+			Data: slice(offset, min(pieceBytes, size-offset)),
+		})
+	}
+	reply, err := stream.CloseAndRecv()
+	if err == nil && reply.GetCommittedSize() != int64(size) {
+		return fmt.Errorf("%d of %d bytes were committed", reply.GetCommittedSize(), size)
+	}
+	return err
+}
+
+func (c byteStream) download(b blob) error {
+	check := b.checker()
+	return check.complete(c.read(fmt.Sprintf("blobs/%s/%d", b.hash, b.size), check))
+}
+
+func (c byteStream) read(name string, sink io.Writer) error {
+	stream, err := c.Read(context.Background(), &bytestream.ReadRequest{ResourceName: name})
+	for err == nil {
+		var reply *bytestream.ReadResponse
+		if reply, err = stream.Recv(); err == nil {
+			_, err = sink.Write(reply.GetData())
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// withBlobs prepares a workload of unary calls about small blobs that are stored.
+func withBlobs(count int, prepare func(*run, *grpc.ClientConn, []blob) (operation, error)) preparer {
+	return func(r *run, s *instance) (workload, error) {
+		f, err := r.fill(overByteStream, s, 200, count)
+		if err != nil {
+			return workload{}, err
+		}
+		conn, err := dialGRPC(s)
+		if err != nil {
+			return workload{}, err
+		}
+		operate, err := prepare(r, conn, f.first(count))
+		return workload{newClient: func() operation { return operate }, finish: conn.Close}, err
+	}
+}
+
+// findMissing asks about blobs of which one in ten is missing.
+var findMissing = withBlobs(10*digestsAsked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
+	client, absent := repb.NewContentAddressableStorageClient(conn), newFamily(201)
+	var requests [10]repb.FindMissingBlobsRequest
+	var replies [10]repb.FindMissingBlobsResponse
+	for i, b := range stored {
+		n := i / digestsAsked
+		if i%10 == 0 {
+			b = absent.fresh()
+			replies[n].MissingBlobDigests = append(replies[n].MissingBlobDigests, b.digest())
+		}
+		requests[n].BlobDigests = append(requests[n].BlobDigests, b.digest())
+	}
+	return func() error {
+		n := rand.IntN(len(requests))
+		reply, err := client.FindMissingBlobs(r.ctx, &requests[n])
+		return sameMessage(reply, &replies[n], err)
+	}, nil
+})
+
+func sameMessage(got, want proto.Message, err error) error {
+	if err == nil && !proto.Equal(got, want) {
+		return fmt.Errorf("%w: %.300v", errWrongBytes, got)
+	}
+	return err
+}
+
+func resultOf(outputs []blob) *repb.ActionResult {
+	// bazel-remote fills in a worker where there is none.
+	result := &repb.ActionResult{ExecutionMetadata: &repb.ExecutedActionMetadata{Worker: "bench"}}
+	for i, b := range outputs {
+		result.OutputFiles = append(result.OutputFiles, &repb.OutputFile{Path: fmt.Sprintf("bazel-out/k8-fastbuild/bin/out%02d.o", i), Digest: b.digest()})
+	}
+	return result
+}
+
+const actionsStored = 200
+
+var getResults = withBlobs(actionsStored*outputsChecked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
+	client, actions := repb.NewActionCacheClient(conn), newFamily(140).first(actionsStored)
+	results := make([]*repb.ActionResult, len(actions))
+	for i, action := range actions {
+		results[i] = resultOf(stored[i*outputsChecked:][:outputsChecked])
+		if _, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: action.digest(), ActionResult: results[i]}); err != nil {
+			return nil, err
+		}
+	}
+	return func() error {
+		i := rand.IntN(len(actions))
+		reply, err := client.GetActionResult(r.ctx, &repb.GetActionResultRequest{ActionDigest: actions[i].digest()})
+		return sameMessage(reply, results[i], err)
+	}, nil
+})
+
+var updateResults = withBlobs(outputsChecked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
+	client, actions, result := repb.NewActionCacheClient(conn), newFamily(140), resultOf(stored)
+	return func() error {
+		reply, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: actions.fresh().digest(), ActionResult: result})
+		return sameMessage(reply, result, err)
+	}, nil
+})

@@ -1,0 +1,125 @@
+// Command bench owns the load generator and the side-by-side runner. It starts
+// each server itself, on loopback and on one core of its own, checks every body
+// that comes back, and prints Markdown. Only ratios within one run mean anything.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"regexp"
+	"runtime"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A run is the settings, and the scratch directory that all files go in.
+type run struct {
+	ctx       context.Context
+	binary    string
+	directory string
+	only      *regexp.Regexp
+	against   *regexp.Regexp
+	rounds    int
+	period    time.Duration
+}
+
+// A section prints one table.
+type section struct {
+	name    string
+	measure func(*run) error
+}
+
+func sections() []section {
+	return []section{
+		{"footprint", footprint},
+		{"layout", layout},
+		{"memory", memoryBound},
+		{"device", deviceCeiling},
+	}
+}
+
+func main() {
+	if err := start(); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func start() (err error) {
+	r := &run{}
+	flag.StringVar(&r.binary, "rackcache", "bin/rackcache", "the binary to measure")
+	flag.IntVar(&r.rounds, "rounds", 3, "turns that each server takes at a row")
+	flag.DurationVar(&r.period, "time", 2*time.Second, "length of a turn")
+	only := flag.String("only", "", "run only rows and sections that match this expression")
+	against := flag.String("against", "", "run only peers that match this expression")
+	parent := flag.String("dir", os.TempDir(), "where to make the scratch directory, which needs 20 GiB on a real disk")
+	flag.Parse()
+	if err := leaveServerCore(); err != nil {
+		return err
+	}
+	if r.only, err = regexp.Compile(*only); err != nil {
+		return err
+	}
+	if r.against, err = regexp.Compile(*against); err != nil {
+		return err
+	}
+	if r.directory, err = os.MkdirTemp(*parent, "rackcache-bench"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(r.directory)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	r.ctx = ctx
+
+	if err := r.compareAll(); err != nil {
+		return err
+	}
+	for _, s := range sections() {
+		if r.only.MatchString(s.name) {
+			fmt.Printf("\n## %s\n\n", s.name)
+			if err := s.measure(r); err != nil {
+				return fmt.Errorf("%s: %w", s.name, err)
+			}
+		}
+	}
+	return nil
+}
+
+const serverCoreVariable = "BENCH_SERVER_CORE"
+
+// leaveServerCore starts this program again without its first core.
+func leaveServerCore() error {
+	if os.Getenv(serverCoreVariable) != "" {
+		return nil
+	}
+	runtime.LockOSThread()
+	var cores unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &cores); err != nil {
+		return err
+	}
+	if cores.Count() < 2 {
+		return errors.New("two cores are needed: one for the server and one for its load")
+	}
+	first := 0
+	for !cores.IsSet(first) {
+		first++
+	}
+	cores.Clear(first)
+	self, err := os.Executable()
+	if err = errors.Join(err, unix.SchedSetaffinity(0, &cores)); err != nil {
+		return err
+	}
+	return syscall.Exec(self, os.Args, append(os.Environ(), fmt.Sprint(serverCoreVariable, "=", first)))
+}
+
+func installed(program string) bool {
+	_, err := exec.LookPath(program)
+	return err == nil
+}

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/klauspost/compress/zstd"
+	"google.golang.org/genproto/googleapis/bytestream"
+
+	"rackcache/blockdev/testbed"
+)
+
+// memoryBound compares the peak RSS under the hungriest loads with promise 6.
+func memoryBound(r *run) error {
+	const memory, allowance = 256 * mib, 256 * mib
+	printHeader("Load, with `--memory 256MiB`", "Peak RSS", "Bound")
+	for _, load := range []struct {
+		name  string
+		apply func(*run, *instance) error
+	}{
+		{"A blob of 4 GiB up and down, over gRPC", hugeBlob},
+		{"200 zstd streams of 16 MiB at once, up and down", manyZstdStreams},
+	} {
+		err := r.with(r.rackcache("--disk-capacity", "10GiB", "--memory", fmt.Sprint(memory)), func(s *instance) error {
+			if err := load.apply(r, s); err != nil {
+				return err
+			}
+			peak, err := s.memory("VmHWM")
+			index, indexError := s.metric("store_index_bytes")
+			if err := errors.Join(err, indexError); err != nil {
+				return err
+			}
+			bound := memory + allowance + int64(index)
+			printRow(load.name, size(peak), verdict(peak <= bound, "%s", size(bound)))
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func hugeBlob(_ *run, s *instance) error {
+	const size = 4 * gib
+	sent, received := sha256.New(), sha256.New()
+	if _, err := io.CopyN(sent, testbed.Stream(1), size); err != nil {
+		return err
+	}
+	conn, err := dialGRPC(s)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	client, content, piece := byteStream{bytestream.NewByteStreamClient(conn)}, testbed.Stream(1), make([]byte, pieceBytes)
+	name := fmt.Sprintf("blobs/%x/%d", sent.Sum(nil), size)
+	err = client.write(name, size, func(_, length int) []byte {
+		_, _ = content.Read(piece[:length])
+		return piece[:length]
+	})
+	if err == nil {
+		err = client.read(name, received)
+	}
+	if err == nil && !bytes.Equal(sent.Sum(nil), received.Sum(nil)) {
+		return errWrongBytes
+	}
+	return err
+}
+
+func manyZstdStreams(r *run, s *instance) error {
+	const streams = 200
+	conn, err := dialGRPC(s)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	encoder, err := zstd.NewWriter(nil, zstd.WithWindowSize(8*mib), zstd.WithSingleSegment(false))
+	if err != nil {
+		return err
+	}
+	client, f := byteStream{bytestream.NewByteStreamClient(conn)}, newFamily(16*mib)
+	common := encoder.EncodeAll(f.common, nil)
+	_, err = r.apply(s, workload{newClient: func() operation {
+		return func() error {
+			b := f.fresh()
+			name := fmt.Sprintf("compressed-blobs/zstd/%s/%d", b.hash, b.size)
+			last := encoder.EncodeAll(b.serial[:], nil)
+			frames := io.MultiReader(bytes.NewReader(common), bytes.NewReader(last))
+			piece := make([]byte, pieceBytes)
+			err := client.write(name, len(common)+len(last), func(_, length int) []byte {
+				_, _ = io.ReadFull(frames, piece[:length])
+				return piece[:length]
+			})
+			if err != nil {
+				return err
+			}
+			return readZstd(client, name, b)
+		}
+	}}, streams, times(streams))
+	return err
+}
+
+func readZstd(client byteStream, name string, b blob) error {
+	frames, sink := io.Pipe()
+	defer frames.Close()
+	go func() { sink.CloseWithError(client.read(name, sink)) }()
+	decoder, err := zstd.NewReader(frames, zstd.WithDecoderConcurrency(1))
+	if err != nil {
+		return err
+	}
+	defer decoder.Close()
+	check := b.checker()
+	_, err = decoder.WriteTo(check)
+	return check.complete(err)
+}

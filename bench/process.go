@@ -1,0 +1,161 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// A product is a way to start one of the servers.
+type product struct {
+	name    string
+	program string
+	// arguments may write files into the instance's directory.
+	arguments func(*instance) ([]string, error)
+	// readyPath answers 200 once it serves.
+	readyPath string
+}
+
+// An instance is a product with its own directory and ports.
+type instance struct {
+	product
+	directory string
+	address   string // for HTTP
+	rpc       string // for gRPC
+	cmd       *exec.Cmd
+	ended     chan struct{}
+}
+
+func freeAddress() (string, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	return listener.Addr().String(), listener.Close()
+}
+
+// with lends a new, empty server to use.
+func (r *run) with(p product, use func(*instance) error) (err error) {
+	s := &instance{product: p}
+	if s.directory, err = os.MkdirTemp(r.directory, "server"); err != nil {
+		return err
+	}
+	defer func() {
+		s.stop()
+		err = errors.Join(err, os.RemoveAll(s.directory))
+		syscall.Sync() // Or the next server would pay for this one's writes.
+	}()
+	if s.address, err = freeAddress(); err != nil {
+		return err
+	}
+	if err = s.start(); err == nil {
+		err = use(s)
+	}
+	if err != nil {
+		log, _ := os.ReadFile(s.path("log"))
+		return fmt.Errorf("%s: %w\n%s", p.name, err, log[max(len(log)-2000, 0):])
+	}
+	return r.ctx.Err()
+}
+
+func (s *instance) path(name string) string { return filepath.Join(s.directory, name) }
+
+var probes = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+
+// start returns once the server is ready.
+func (s *instance) start() error {
+	s.rpc = s.address
+	arguments, err := s.arguments(s)
+	if err != nil {
+		return err
+	}
+	log, err := os.Create(s.path("log"))
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := exec.Command("taskset", append([]string{"-c", os.Getenv(serverCoreVariable), s.program}, arguments...)...)
+	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Env = []string{
+		"PATH=" + os.Getenv("PATH"), "AWS_ACCESS_KEY_ID=bench", "AWS_SECRET_ACCESS_KEY=bench", "AWS_REGION=us-east-1",
+		"AWS_ENDPOINT_URL=http://127.0.0.1:1", "AWS_EC2_METADATA_DISABLED=true",
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	ended := make(chan struct{})
+	s.cmd, s.ended = cmd, ended
+	go func() {
+		_ = cmd.Wait()
+		close(ended)
+	}()
+	for deadline := time.After(5 * time.Minute); ; {
+		if reply, err := probes.Get("http://" + s.address + s.readyPath); err == nil {
+			if reply.Body.Close() == nil && reply.StatusCode == http.StatusOK {
+				return nil
+			}
+		}
+		select {
+		case <-ended:
+			return errors.New("it ended before it was ready")
+		case <-deadline:
+			return errors.New("it never became ready")
+		case <-time.After(2 * time.Millisecond):
+		}
+	}
+}
+
+func (s *instance) stop() {
+	if s.cmd != nil {
+		_ = s.cmd.Process.Signal(syscall.SIGTERM) // It fails if the server has ended by itself.
+		<-s.ended
+	}
+}
+
+// cpuTime is what the server's threads have used, in the kernel too.
+func (s *instance) cpuTime() (total time.Duration) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", s.cmd.Process.Pid))
+	for _, thread := range threads {
+		text, _ := os.ReadFile(thread)
+		first, _, _ := strings.Cut(string(text), " ")
+		nanoseconds, _ := strconv.ParseInt(first, 10, 64)
+		total += time.Duration(nanoseconds)
+	}
+	return total
+}
+
+// memory returns a field of /proc/<pid>/status, such as VmRSS, in bytes.
+func (s *instance) memory(field string) (int64, error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
+	if err != nil {
+		return 0, err
+	}
+	kibibytes, err := valueAfter(string(text), field+":")
+	return int64(kibibytes) << 10, err
+}
+
+// metric returns one of rackcache's metrics.
+func (s *instance) metric(name string) (float64, error) {
+	page, err := dialHTTP(s.address).get("/metrics", "")
+	if err != nil {
+		return 0, err
+	}
+	return valueAfter(string(page), "rackcache_"+name)
+}
+
+func valueAfter(text, label string) (float64, error) {
+	for line := range strings.Lines(text) {
+		if fields := strings.Fields(line); len(fields) > 1 && fields[0] == label {
+			return strconv.ParseFloat(fields[1], 64)
+		}
+	}
+	return 0, fmt.Errorf("there is no figure for %s", label)
+}

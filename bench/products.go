@@ -1,0 +1,61 @@
+package main
+
+import (
+	"fmt"
+	"os"
+)
+
+// rackcache serves from a file beside the peers' directories, so that all pay
+// for the same file system. Later flags win.
+func (r *run) rackcache(flags ...string) product {
+	return product{name: "rackcache", program: r.binary, readyPath: "/readyz", arguments: func(s *instance) ([]string, error) {
+		return append([]string{"--listen", s.address, "--disk-path", s.path("store"), "--disk-capacity", "8GiB", "--memory", "1GiB"}, flags...), nil
+	}}
+}
+
+var bazelRemote = product{name: "bazel-remote", program: "bazel-remote", readyPath: "/status",
+	arguments: func(s *instance) (arguments []string, err error) {
+		s.rpc, err = freeAddress()
+		return []string{
+			"--dir", s.path("cache"), "--max_size", "8", "--http_address", s.address, "--grpc_address", s.rpc,
+			"--storage_mode", "uncompressed", "--access_log_level", "none",
+		}, err
+	},
+}
+
+const nginxSettings = `
+daemon off;
+master_process off;
+pid %[1]s/pid;
+events { worker_connections 4096; }
+http {
+	access_log off;
+	sendfile on;
+	tcp_nopush on;
+	keepalive_requests 1000000000;
+	client_max_body_size 0;
+	client_body_buffer_size 1m;
+	open_file_cache max=10000;
+	client_body_temp_path %[1]s/body;
+	proxy_temp_path %[1]s/proxy;
+	fastcgi_temp_path %[1]s/fastcgi;
+	uwsgi_temp_path %[1]s/uwsgi;
+	scgi_temp_path %[1]s/scgi;
+	proxy_cache_path %[1]s/cache keys_zone=pages:16m use_temp_path=off;
+	server {
+		listen %[2]s;
+		location = /ready { return 200; }
+		location / { root %[1]s/files; %[3]s }
+	}
+}
+`
+
+// nginx is one process, which handles every path by the given directives.
+func nginx(directives string) product {
+	return product{name: "nginx", program: "nginx", readyPath: "/ready", arguments: func(s *instance) ([]string, error) {
+		settings := fmt.Appendf(nil, nginxSettings, s.directory, s.address, directives)
+		return []string{"-e", "stderr", "-c", s.path("nginx.conf")}, os.WriteFile(s.path("nginx.conf"), settings, 0o600)
+	}}
+}
+
+var nginxWebDAV = nginx("dav_methods PUT; create_full_put_path on;")

@@ -1,0 +1,105 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+)
+
+// A transport moves blobs over one of the protocols, for one client.
+type transport interface {
+	upload(blob) error
+	download(blob) error
+}
+
+// A dialer connects to a server. It returns a maker of clients, and their end.
+type dialer func(*instance) (newTransport func() transport, hangUp func() error, err error)
+
+// plainHTTP is GET and PUT of a blob's hash below a prefix.
+type plainHTTP struct {
+	*httpClient
+	prefix string
+}
+
+func overHTTP(prefix, headers string) dialer {
+	return func(s *instance) (func() transport, func() error, error) {
+		return func() transport { return plainHTTP{&httpClient{address: s.address, headers: headers}, prefix} }, func() error { return nil }, nil
+	}
+}
+
+var bazelHTTP = overHTTP("/cas/", "")
+
+func (c plainHTTP) upload(b blob) error {
+	return c.do("PUT", c.prefix+b.hash, "", io.Discard, b.common, b.serial[:])
+}
+
+func (c plainHTTP) download(b blob) error {
+	check := b.checker()
+	return check.complete(c.do("GET", c.prefix+b.hash, "", check))
+}
+
+// A preparer fills a server as a workload needs it.
+type preparer func(*run, *instance) (workload, error)
+
+// uploads sends new blobs, and at the end reads each client's last one back.
+func uploads(dial dialer, size int) preparer {
+	return func(_ *run, s *instance) (workload, error) { return uploadsOf(dial, s, newFamily(size)) }
+}
+
+func uploadsOf(dial dialer, s *instance, f *family) (workload, error) {
+	newTransport, hangUp, err := dial(s)
+	var latest []*blob
+	return workload{
+		newClient: func() operation {
+			t, last := newTransport(), new(blob)
+			latest = append(latest, last)
+			return func() error {
+				*last = f.fresh()
+				return t.upload(*last)
+			}
+		},
+		finish: func() (err error) {
+			t := newTransport()
+			for _, b := range latest[len(latest)/2:] { // The earlier ones warmed up, and may be evicted.
+				if b.family != nil && err == nil {
+					err = t.download(*b)
+				}
+			}
+			return errors.Join(err, hangUp())
+		},
+	}, err
+}
+
+// fill uploads the first blobs of a new family.
+func (r *run) fill(dial dialer, s *instance, size, count int) (*family, error) {
+	f := newFamily(size)
+	w, err := uploadsOf(dial, s, f)
+	if err == nil {
+		_, err = r.apply(s, w, min(count, 32, max(64*mib/size, 1)), times(count))
+	}
+	return f, err
+}
+
+// warmCount blobs of a size fit every server's memory, and no processor's cache.
+func warmCount(size int) int { return min(2000, 256*mib/size) }
+
+// downloads reads blobs that are in memory, at random.
+func downloads(dial dialer, size int) preparer { return downloadsAmong(dial, size, warmCount(size)) }
+
+func downloadsAmong(dial dialer, size, count int) preparer {
+	return func(r *run, s *instance) (workload, error) {
+		f, err := r.fill(dial, s, size, count)
+		if err != nil {
+			return workload{}, err
+		}
+		return downloadsOf(dial, s, f.first(count))
+	}
+}
+
+func downloadsOf(dial dialer, s *instance, blobs []blob) (workload, error) {
+	newTransport, hangUp, err := dial(s)
+	return workload{finish: hangUp, newClient: func() operation {
+		t := newTransport()
+		return func() error { return t.download(blobs[rand.IntN(len(blobs))]) }
+	}}, err
+}
