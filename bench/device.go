@@ -70,7 +70,7 @@ func deviceCeiling(r *run) (err error) {
 			blobBytes int
 			ceiling   float64
 		}{{16 * mib, reads}, {4 * kib, seeks}} {
-			read, err := r.measure(s, downloadsAmong(bazelHTTP, c.blobBytes, coldBytes/c.blobBytes), inFlight(c.blobBytes))
+			read, err := r.measure(s, coldDownloads(bazelHTTP, c.blobBytes), inFlight(c.blobBytes))
 			if err != nil {
 				return err
 			}

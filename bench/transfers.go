@@ -83,16 +83,42 @@ func (r *run) fill(dial dialer, s *instance, size, count int) (*family, error) {
 // warmCount blobs of a size fit every server's memory, and no processor's cache.
 func warmCount(size int) int { return min(2000, 256*mib/size) }
 
-// downloads reads blobs that are in memory, at random.
-func downloads(dial dialer, size int) preparer { return downloadsAmong(dial, size, warmCount(size)) }
-
-func downloadsAmong(dial dialer, size, count int) preparer {
+// downloads reads blobs at random, after one pass that brings them into memory.
+func downloads(dial dialer, size int) preparer {
 	return func(r *run, s *instance) (workload, error) {
-		f, err := r.fill(dial, s, size, count)
+		f, err := r.fill(dial, s, size, warmCount(size))
 		if err != nil {
 			return workload{}, err
 		}
-		return downloadsOf(dial, s, f.first(count))
+		return warmDownloadsOf(dial, s, f.first(warmCount(size)))
+	}
+}
+
+func warmDownloadsOf(dial dialer, s *instance, blobs []blob) (workload, error) {
+	newTransport, hangUp, err := dial(s)
+	if err != nil {
+		return workload{}, err
+	}
+	t := newTransport()
+	for _, b := range blobs {
+		if err == nil {
+			err = t.download(b)
+		}
+	}
+	if err := errors.Join(err, hangUp()); err != nil {
+		return workload{}, err
+	}
+	return downloadsOf(dial, s, blobs)
+}
+
+// coldDownloads reads at random among far more blobs than fit in memory.
+func coldDownloads(dial dialer, size int) preparer {
+	return func(r *run, s *instance) (workload, error) {
+		f, err := r.fill(dial, s, size, coldBytes/size)
+		if err != nil {
+			return workload{}, err
+		}
+		return downloadsOf(dial, s, f.first(coldBytes/size))
 	}
 }
 

@@ -87,23 +87,29 @@ func checkDigestSize(size int64) error {
 // ParseHash is ParseDigest for a client that does not say the size.
 func ParseHash[Text string | []byte](function Function, hash Text) (Digest, error) {
 	d := Digest{Size: pagecache.UnknownSize}
+	err := setHash(&d, function, hash)
+	return d, err
+}
+
+func setHash[Text string | []byte](d *Digest, function Function, hash Text) error {
 	known := function == Inferred || function == Guessed
 	for i := range algorithms {
 		a := &algorithms[i]
 		known = known || function == a.function
 		if len(hash) == 2*a.hashBytes && (function == a.function || function == Inferred || function == Guessed) {
+			clear(d.key[:])
 			d.setAlgorithm(i)
 			d.guessed = function == Guessed && a.hashBytes == algorithms[blake3Index].hashBytes
 			if !decodeHex(d.hash(), hash) {
-				return d, fmt.Errorf("%w digest: the hash %q is not lowercase hex", ErrInvalid, string(hash))
+				return fmt.Errorf("%w digest: the hash %q is not lowercase hex", ErrInvalid, string(hash))
 			}
-			return d, nil
+			return nil
 		}
 	}
 	if !known {
-		return d, fmt.Errorf("%w digest: the function %v is not supported", ErrInvalid, function)
+		return fmt.Errorf("%w digest: the function %v is not supported", ErrInvalid, function)
 	}
-	return d, fmt.Errorf("%w digest: a hash of %d digits does not fit the digest function", ErrInvalid, len(hash))
+	return fmt.Errorf("%w digest: a hash of %d digits does not fit the digest function", ErrInvalid, len(hash))
 }
 
 const notHex = 0xff

@@ -38,19 +38,19 @@ const (
 )
 
 // ScanDigest reads the Digest message in a field.
-func ScanDigest(field *wire.Fields, function Function) (Digest, error) {
-	var d Digest
-	var size int64
-	err := errNoHash
+func ScanDigest(field *wire.Fields, function Function) (d Digest, err error) {
+	err = errNoHash
 	for f := field.Enter(); f.Next(); {
 		if f.IsBytes(digestHash) {
-			d, err = ParseHash(function, f.Bytes())
+			err = setHash(&d, function, f.Bytes())
 		} else if f.IsVarint(digestSize) {
-			size = f.Int()
+			d.Size = f.Int()
 		}
 	}
-	d.Size = size
-	return d, cmp.Or(err, checkDigestSize(size))
+	if err == nil {
+		err = checkDigestSize(d.Size)
+	}
+	return d, err
 }
 
 var errNoHash = fmt.Errorf("%w digest: it has no hash", ErrInvalid)

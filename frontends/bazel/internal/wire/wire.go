@@ -72,8 +72,30 @@ type Fields struct {
 // Next moves to the next field, and reports whether there is one.
 func (f *Fields) Next() bool {
 	s := f.scanner
-	s.seek(f.next)
-	if s.position >= f.end || s.err != nil {
+	if f.next >= f.end || s.err != nil {
+		s.seek(f.next)
+		return false
+	}
+	// Nearly always, the tag and the varint are a byte each and in the window.
+	if skip := f.next - s.position; skip+2 <= int64(len(s.window)) {
+		tag, value := s.window[skip], s.window[skip+1]
+		number, kind := protowire.DecodeTag(uint64(tag))
+		next := f.next + 2
+		if kind == protowire.BytesType {
+			next += int64(value)
+		}
+		if tag|value < 0x80 && number > 0 && next <= f.end && (kind == protowire.BytesType || kind == protowire.VarintType) {
+			s.window, s.position = s.window[skip+2:], f.next+2
+			f.number, f.kind, f.value, f.next = number, kind, uint64(value), next
+			return true
+		}
+	}
+	return f.nextOfAnyShape()
+}
+
+func (f *Fields) nextOfAnyShape() bool {
+	s := f.scanner
+	if s.seek(f.next); s.err != nil {
 		return false
 	}
 	prefix := s.peek(min(maxPrefixBytes, f.end-s.position))
@@ -139,4 +161,4 @@ func (f *Fields) Read(p []byte) (n int, err error) {
 }
 
 // Enter begins the message in a field that IsBytes.
-func (f *Fields) Enter() Fields { return Fields{scanner: f.scanner, end: f.next} }
+func (f *Fields) Enter() Fields { return Fields{scanner: f.scanner, next: f.scanner.position, end: f.next} }
