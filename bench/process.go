@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -12,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"rackcache/origin/origintest"
 )
 
 // A product is a way to start one of the servers.
@@ -22,6 +25,8 @@ type product struct {
 	arguments func(*instance) ([]string, error)
 	// readyPath answers 200 once it serves.
 	readyPath string
+	// endpoint is the S3 that it may read, if any.
+	endpoint string
 }
 
 // An instance is a product with its own directory and ports.
@@ -84,10 +89,7 @@ func (s *instance) start() error {
 	defer log.Close()
 	cmd := exec.Command("taskset", append([]string{"-c", os.Getenv(serverCoreVariable), s.program}, arguments...)...)
 	cmd.Stdout, cmd.Stderr = log, log
-	cmd.Env = []string{
-		"PATH=" + os.Getenv("PATH"), "AWS_ACCESS_KEY_ID=bench", "AWS_SECRET_ACCESS_KEY=bench", "AWS_REGION=us-east-1",
-		"AWS_ENDPOINT_URL=http://127.0.0.1:1", "AWS_EC2_METADATA_DISABLED=true",
-	}
+	cmd.Env = append(origintest.Variables(cmp.Or(s.endpoint, "http://127.0.0.1:1")), "PATH="+os.Getenv("PATH"))
 	if err := cmd.Start(); err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ type Chunk struct {
 	Bytes  []byte
 	pin    ramtier.Pin
 	buffer buffers.Buffer // only if the RAM tier had no room
+	loaded bool           // from the log, just now
 }
 
 // Release ends the loan. It may be called again, and on the zero value.
@@ -109,9 +110,9 @@ func (s *Store) load(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, e
 	}
 	if pin, added := s.tier.Add(run.id(e), raw); added {
 		buffer.Release()
-		return Chunk{Bytes: pin.Bytes, pin: pin}, nil
+		return Chunk{Bytes: pin.Bytes, pin: pin, loaded: true}, nil
 	}
-	return Chunk{Bytes: raw, buffer: buffer}, nil
+	return Chunk{Bytes: raw, buffer: buffer, loaded: true}, nil
 }
 
 func (s *Store) verify(e index.Entry, run blocks, raw []byte) error {

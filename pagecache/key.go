@@ -1,7 +1,9 @@
 package pagecache
 
 import (
+	"bytes"
 	"fmt"
+	"strings"
 
 	"rackcache/pagecache/internal/layout"
 )
@@ -19,14 +21,20 @@ const (
 // A Namespace keeps one frontend's keys apart from all others. It is part of
 // each stored key, so a frontend must never change its own.
 type Namespace struct {
-	name    string
-	ordered bool
+	name, scope string
+	ordered     bool
 }
 
+const (
+	// MaxScopeBytes bounds what Within takes.
+	MaxScopeBytes  = 63
+	scopeSeparator = "@"
+)
+
 // NewNamespace returns a namespace whose keys are found only by their full name.
-// It panics unless the name has 1 to 127 bytes.
+// It panics unless the name has 1 to 63 bytes, none of them "@".
 func NewNamespace(name string) Namespace {
-	if name == "" || len(name) > layout.MaxNamespaceBytes {
+	if name == "" || len(name) > MaxScopeBytes || strings.Contains(name, scopeSeparator) {
 		panic(fmt.Sprintf("pagecache: bad namespace %q", name))
 	}
 	return Namespace{name: name}
@@ -37,6 +45,16 @@ func NewNamespace(name string) Namespace {
 func NewOrderedNamespace(name string) Namespace {
 	n := NewNamespace(name)
 	n.ordered = true
+	return n
+}
+
+// Within returns a namespace of the same kind that shares no key with any other
+// scope's. The empty scope is the namespace as it was made.
+func (n Namespace) Within(scope string) Namespace {
+	if len(scope) > MaxScopeBytes {
+		panic(fmt.Sprintf("pagecache: bad scope %q", scope))
+	}
+	n.scope = scope
 	return n
 }
 
@@ -53,7 +71,24 @@ func (k Key) encode(scratch []byte) layout.Key {
 	if k.Namespace.name == "" {
 		panic("pagecache: key without a namespace")
 	}
-	return layout.AppendKey(scratch[:0], k.Namespace.name, k.Namespace.ordered, k.Name)
+	n := k.Namespace
+	if n.scope == "" {
+		return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name)
+	}
+	return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name, scopeSeparator, n.scope)
+}
+
+// Append appends the key as it is stored, for one object to refer to another.
+func (k Key) Append(dst []byte) []byte { return append(dst, k.encode(nil)...) }
+
+// ParseKey reads what Append wrote. The key's name points into it.
+func ParseKey(stored []byte) (key Key, ok bool) {
+	namespace, name, ok := layout.Key(stored).Split()
+	base, scope, scoped := bytes.Cut(namespace, []byte(scopeSeparator))
+	if !ok || len(base) == 0 || scoped && len(scope) == 0 {
+		return Key{}, false
+	}
+	return Key{Namespace{string(base), string(scope), layout.Key(stored).Ordered()}, name}, true
 }
 
 func checkLimits(key Key, meta []byte) error {

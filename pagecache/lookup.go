@@ -12,10 +12,15 @@ const Absent = -1
 
 // Size returns the size of an object, and whether all of it is present. It
 // counts as a use, and needs no device read.
-func (s *Store) Size(key Key) (size int64, present bool) {
+func (s *Store) Size(key Key) (size int64, present bool) { return s.size(key, asUse) }
+
+// PeekSize is Size that does not count as a use.
+func (s *Store) PeekSize(key Key) (size int64, present bool) { return s.size(key, asGlance) }
+
+func (s *Store) size(key Key, why intent) (size int64, present bool) {
 	var scratch [usualKeyBytes]byte
 	var spans []layout.Span
-	entry, present := s.resolve(s.log.Fingerprint(key.encode(scratch[:])), asUse, &spans)
+	entry, present := s.resolve(s.log.Fingerprint(key.encode(scratch[:])), why, &spans)
 	return entry.Size, present
 }
 
@@ -57,6 +62,10 @@ func (s *Store) List(prefix Key, limit int) []Listed {
 		}
 	}
 }
+
+// Count returns how many names start with the prefix's, in an ordered namespace.
+// Until reclaim comes by, that includes objects which were lost to damage.
+func (s *Store) Count(prefix Key) int { return s.catalogue.Count(string(prefix.encode(nil))) }
 
 // An intent says what a lookup does to the marks of the records that it finds.
 type intent int

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"rackcache/pagecache/internal/layout"
@@ -17,6 +18,7 @@ type Object struct {
 	size  int64
 	stamp layout.Stamp
 	meta  []byte
+	cold  atomic.Bool
 
 	// A small object is one record.
 	record Chunk
@@ -28,13 +30,18 @@ type Object struct {
 }
 
 // Get opens an object, which counts as a use. Its only error is ErrNotFound.
-func (s *Store) Get(key Key) (*Object, error) {
+func (s *Store) Get(key Key) (*Object, error) { return s.open(key, asUse) }
+
+// Peek is Get that does not count as a use.
+func (s *Store) Peek(key Key) (*Object, error) { return s.open(key, asGlance) }
+
+func (s *Store) open(key Key, why intent) (*Object, error) {
 	var scratch [usualKeyBytes]byte
 	encoded := key.encode(scratch[:])
 	fingerprint := s.log.Fingerprint(encoded)
 	for {
 		var spans []layout.Span
-		entry, found := s.resolve(fingerprint, asUse, &spans)
+		entry, found := s.resolve(fingerprint, why, &spans)
 		if !found {
 			return nil, ErrNotFound
 		}
@@ -53,6 +60,9 @@ func (s *Store) Get(key Key) (*Object, error) {
 			return nil, ErrNotFound
 		}
 		object := &Object{store: s, size: entry.Size, stamp: record.Stamp}
+		if chunk.loaded {
+			object.cold.Store(true)
+		}
 		if entry.Kind == layout.KindValue {
 			object.record, object.meta, object.value = chunk, record.Meta, record.Data
 			return object, nil
@@ -82,6 +92,10 @@ func (o *Object) Meta() []byte { return o.meta }
 
 // Created returns when the object was committed. No two objects share a time.
 func (o *Object) Created() time.Time { return o.stamp.Time() }
+
+// Cold reports whether anything that was read of the object so far came from the
+// log instead of the RAM tier.
+func (o *Object) Cold() bool { return o.cold.Load() }
 
 func (o *Object) checkRange(offset, length int64) error {
 	if offset < 0 || length < 0 || length > o.size-offset {
@@ -117,6 +131,9 @@ func (o *Object) View(offset, length int64) (Chunk, error) {
 		}
 		chunk, err := o.store.readExtent(entry, int(start), int(min(start+span.Length, entry.Size)))
 		if err == nil {
+			if chunk.loaded {
+				o.cold.Store(true)
+			}
 			return chunk, nil
 		}
 		o.store.discard(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err)

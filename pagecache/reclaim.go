@@ -157,10 +157,12 @@ func (r *reclaimer) judge(listing *pagelog.Listing, minCost int64) (recordBytes 
 		recordBytes += int64(e.RecordBytes())
 
 		var age int
+		keeper, name := r.keeperOf(e.OrderedKey)
+		held := keeper != nil && keeper.Keeps(name, int64(e.DataBytes))
 		verdict := r.index.Judge(e.Fingerprint, e.Position, func(mark layout.Mark) bool {
 			now := r.clock.Now()
 			age = mark.Age(now)
-			return r.policy.Keep(mark, now, e.Kind == layout.KindExtent && r.holds.covers(e.Fingerprint), cost)
+			return r.policy.Keep(mark, now, held || e.Kind == layout.KindExtent && r.holds.covers(e.Fingerprint), cost)
 		})
 		if verdict == index.Kept {
 			_, start := r.log.Locate(e.Position)
@@ -169,6 +171,9 @@ func (r *reclaimer) judge(listing *pagelog.Listing, minCost int64) (recordBytes 
 			return
 		}
 		if verdict == index.Evicted {
+			if keeper != nil {
+				keeper.Evicted(name)
+			}
 			r.counters.countEviction(e.Kind, age < retention.Window)
 			if youngestEvicted < 0 || age < youngestEvicted {
 				youngestEvicted = age

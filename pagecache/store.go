@@ -63,6 +63,7 @@ type Store struct {
 	tier      *ramtier.Tier
 	buffers   *buffers.Pool
 	holds     holds
+	keeper    atomic.Pointer[keptNamespace]
 	clock     *retention.Clock
 	lastStamp atomic.Uint64
 	counters  counters

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"rackcache/pagecache/internal/buffers"
 	"rackcache/pagecache/internal/layout"
@@ -166,12 +167,29 @@ func (w *Writer) Reread(read func(io.Reader) error) error {
 	if w.err != nil {
 		return w.err
 	}
-	logged := &Object{store: w.store, size: w.size - int64(len(w.pending))}
-	logged.hold(w.spans)
+	logged := w.logged()
 	defer logged.Close()
 	reader := logged.NewReader(0, logged.size)
 	defer reader.Close()
 	return read(io.MultiReader(reader, bytes.NewReader(w.pending)))
+}
+
+func (w *Writer) logged() *Object {
+	object := &Object{store: w.store, size: w.size - int64(len(w.pending))}
+	object.hold(slices.Clone(w.spans))
+	return object
+}
+
+// Snapshot returns the start of what was written, at least that many bytes of it,
+// as an object without a key. It lasts until it is closed; the writer goes on.
+func (w *Writer) Snapshot(atLeast int64) (*Object, error) {
+	if atLeast > w.size-int64(len(w.pending)) {
+		w.flushExtent()
+	}
+	if w.err != nil {
+		return nil, w.err
+	}
+	return w.logged(), nil
 }
 
 // Suspend moves what is buffered to the log, so that an upload that waits for
@@ -191,12 +209,7 @@ func (w *Writer) releaseBuffer() {
 // spliced into others. It lasts until it is closed.
 func (w *Writer) Finish() (*Object, error) {
 	defer w.Close()
-	if err := w.Suspend(); err != nil {
-		return nil, err
-	}
-	object := &Object{store: w.store, size: w.size}
-	object.hold(w.spans)
-	return object, nil
+	return w.Snapshot(w.size)
 }
 
 // Commit makes the object visible under a key, and replaces any of that key.

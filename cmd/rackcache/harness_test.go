@@ -16,6 +16,7 @@ import (
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/server/servertest"
+	"rackcache/origin/origintest"
 )
 
 // binary is built once, and every test here sees the product only through it.
@@ -37,11 +38,7 @@ func TestMain(m *testing.M) {
 // command keeps the machine's own settings and credentials from the binary.
 func command(variables []string, arguments ...string) *exec.Cmd {
 	cmd := exec.Command(binary, arguments...)
-	cmd.Env = append([]string{
-		"AWS_ACCESS_KEY_ID=testkey", "AWS_SECRET_ACCESS_KEY=testsecret", "AWS_REGION=us-east-1",
-		"AWS_ENDPOINT_URL=http://127.0.0.1:1", "AWS_EC2_METADATA_DISABLED=true",
-		"AWS_CONFIG_FILE=/dev/null", "AWS_SHARED_CREDENTIALS_FILE=/dev/null",
-	}, variables...)
+	cmd.Env = append(origintest.Variables("http://127.0.0.1:1"), variables...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd
 }

@@ -18,13 +18,13 @@ type commandLine struct {
 	Inspect inspectCommand `cmd:"" help:"Describe a store. Only reads."`
 	Check   checkCommand   `cmd:"" help:"Verify every checksum of a store that is not being served. Only reads."`
 
-	Version kong.VersionFlag `short:"V" help:"Print the version."`
+	Version kong.VersionFlag `short:"V" env:"-" help:"Print the version."`
 }
 
 func main() {
 	parsed := kong.Parse(&commandLine{},
 		kong.Name("rackcache"), kong.Description("A build cache for racks of machines."),
-		kong.Vars{"version": "rackcache " + version})
+		kong.DefaultEnvars("RACKCACHE"), kong.Vars{"version": "rackcache " + version})
 	if err := parsed.Run(); err != nil {
 		fmt.Fprintln(os.Stderr, "rackcache:", err)
 		os.Exit(1)

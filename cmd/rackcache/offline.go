@@ -15,7 +15,7 @@ import (
 type formatCommand struct {
 	Path         string   `arg:"" help:"A block device, a file, or a directory to hold the file."`
 	DiskCapacity byteSize `placeholder:"SIZE" help:"Size of the store. Default: the device or file, or else 80% of the free space."`
-	Force        bool     `help:"Destroy what the path holds. One that is mounted or in use is refused all the same."`
+	Force        bool     `env:"-" help:"Destroy what the path holds. One that is mounted or in use is refused all the same."`
 }
 
 func (c *formatCommand) Run() error {
@@ -33,7 +33,7 @@ func (c *formatCommand) Run() error {
 
 type reportFlags struct {
 	Path string `arg:"" help:"A block device, a file, or the directory that holds the file."`
-	JSON bool   `name:"json" help:"Print JSON."`
+	JSON bool   `name:"json" env:"-" help:"Print JSON."`
 }
 
 type inspectCommand struct{ reportFlags }

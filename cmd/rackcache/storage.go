@@ -24,12 +24,13 @@ const (
 )
 
 type storageFlags struct {
-	DiskPath     string       `placeholder:"PATH" env:"RACKCACHE_DISK_PATH" help:"A block device, a file, or a directory to hold the file. Without it the cache is in memory only."`
-	DiskKind     volume.Kind  `placeholder:"block|fs" env:"RACKCACHE_DISK_KIND" help:"What the path must be. Default: whatever it is."`
-	DiskCapacity byteSize     `placeholder:"SIZE" env:"RACKCACHE_DISK_CAPACITY" help:"Size of a new store. Default: the device, the existing store, or 80% of the free space."`
-	Memory       byteSize     `placeholder:"SIZE" env:"RACKCACHE_MEMORY" help:"RAM for cached bytes. Default: 4GiB, or a quarter of a small machine."`
-	IndexMemory  byteSize     `placeholder:"SIZE" env:"RACKCACHE_INDEX_MEMORY" help:"RAM that the index may grow to before objects are evicted. Default: a quarter of the machine."`
-	Sync         syncInterval `placeholder:"100ms|always" default:"100ms" env:"RACKCACHE_SYNC" help:"How much of the latest uploads a crash may lose."`
+	DiskPath     string       `placeholder:"PATH" help:"A block device, a file, or a directory to hold the file. Without it the cache is in memory only."`
+	DiskKind     volume.Kind  `placeholder:"block|fs" help:"What the path must be. Default: whatever it is."`
+	DiskCapacity byteSize     `placeholder:"SIZE" help:"Size of a new store. Default: the device, the existing store, or 80% of the free space."`
+	Memory       byteSize     `placeholder:"SIZE" help:"RAM for cached bytes. Default: 4GiB, or a quarter of a small machine."`
+	IndexMemory  byteSize     `placeholder:"SIZE" help:"RAM that the index may grow to before objects are evicted. Default: a quarter of the machine."`
+	Sync         syncInterval `placeholder:"100ms|always" default:"100ms" help:"How much of the latest uploads a crash may lose. Default: 100ms."`
+	Iouring      bool         `hidden:"" help:"Accepted for Cachey's sake. It has no effect."`
 }
 
 func (f *storageFlags) validate() error {

@@ -11,7 +11,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"rackcache/frontends/server"
-	"rackcache/pagecache"
+	"rackcache/origin"
 )
 
 var errLoading = errors.New("the index is loading")
@@ -21,7 +21,7 @@ type Frontend struct {
 	version string
 	started time.Time
 	metrics *metrics.Set
-	store   atomic.Pointer[pagecache.Store]
+	store   atomic.Pointer[origin.Store]
 }
 
 // New returns a frontend that is unready until it is given a store.
@@ -30,32 +30,29 @@ func New(version string, set *metrics.Set) *Frontend {
 }
 
 // SetStore makes the box ready.
-func (f *Frontend) SetStore(store *pagecache.Store) { f.store.Store(store) }
+func (f *Frontend) SetStore(store *origin.Store) { f.store.Store(store) }
 
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
-	route := func(path string, handle func(*server.Request)) server.Route {
-		return server.Route{Frontend: "admin", Path: path, Handle: func(r *server.Request) {
-			if r.IsRead() {
-				handle(r)
-			} else {
-				r.FailMethod("GET, HEAD")
-			}
-		}}
-	}
-	return []server.Route{
-		route("/healthz", sendOK), route("/readyz", f.serveReady),
-		route("/status", f.serveStatus), route("/metrics", f.serveMetrics),
-	}
+	return append(f.ProbeRoutes(), route("/status", f.serveStatus))
+}
+
+// ProbeRoutes returns those of the routes that are for machines.
+func (f *Frontend) ProbeRoutes() []server.Route {
+	return []server.Route{route("/healthz", sendOK), route("/readyz", f.serveReady), route("/metrics", f.serveMetrics)}
+}
+
+func route(path string, handle func(*server.Request)) server.Route {
+	return server.Route{Frontend: "admin", Path: path, Handle: server.ReadOnly(handle)}
 }
 
 func sendOK(r *server.Request) { r.SendBytes("text/plain; charset=utf-8", []byte("ok\n")) }
 
-func health(store *pagecache.Store) error {
+func health(store *origin.Store) error {
 	if store == nil {
 		return errLoading
 	}
-	return store.Health()
+	return store.Local().Health()
 }
 
 func (f *Frontend) serveReady(r *server.Request) {
@@ -67,11 +64,22 @@ func (f *Frontend) serveReady(r *server.Request) {
 }
 
 type status struct {
-	Version       string       `json:"version"`
-	Ready         bool         `json:"ready"`
-	Problem       string       `json:"problem,omitempty"`
-	UptimeSeconds int64        `json:"uptime_seconds"`
-	Store         *storeStatus `json:"store,omitempty"`
+	Version       string         `json:"version"`
+	Ready         bool           `json:"ready"`
+	Problem       string         `json:"problem,omitempty"`
+	UptimeSeconds int64          `json:"uptime_seconds"`
+	Store         *storeStatus   `json:"store,omitempty"`
+	Buckets       []bucketStatus `json:"buckets,omitempty"`
+}
+
+type bucketStatus struct {
+	Name           string  `json:"name"`
+	Problem        string  `json:"problem,omitempty"`
+	ErrorRate      float64 `json:"error_rate"`
+	LatencySeconds float64 `json:"latency_seconds"`
+	Backlog        int     `json:"backlog"`
+	Uploaded       int64   `json:"uploaded"`
+	Lost           int64   `json:"lost"`
 }
 
 type storeStatus struct {
@@ -92,11 +100,18 @@ func (f *Frontend) serveStatus(r *server.Request) {
 		reply.Ready, reply.Problem = false, err.Error()
 	}
 	if store != nil {
-		s := store.Stats()
+		s := store.Local().Stats()
 		reply.Store = &storeStatus{
 			CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
 			IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
 			Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
+		}
+		for _, b := range store.Buckets() {
+			described := bucketStatus{b.Name, "", b.ErrorRate, b.MeanLatency.Seconds(), b.Backlog, b.Uploaded, b.Lost}
+			if b.Problem != nil {
+				described.Problem = b.Problem.Error()
+			}
+			reply.Buckets = append(reply.Buckets, described)
 		}
 	}
 	server.SendJSON(r, fasthttp.StatusOK, reply)

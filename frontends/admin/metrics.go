@@ -7,6 +7,7 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/server"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -18,7 +19,8 @@ func (f *Frontend) serveMetrics(r *server.Request) {
 	}
 	metrics.WriteGaugeUint64(&page, "rackcache_ready", ready)
 	if store != nil {
-		writeStoreMetrics(&page, store.Stats())
+		writeStoreMetrics(&page, store.Local().Stats())
+		writeBucketMetrics(&page, store)
 	}
 	f.metrics.WritePrometheus(&page)
 	metrics.WriteProcessMetrics(&page)
@@ -52,4 +54,25 @@ func writeStoreMetrics(w io.Writer, s pagecache.Stats) {
 	if s.EvictedAge > 0 {
 		metrics.WriteGaugeFloat64(w, "rackcache_store_youngest_evicted_age_seconds", s.EvictedAge.Seconds())
 	}
+}
+
+func writeBucketMetrics(w io.Writer, store *origin.Store) {
+	traffic, set := store.Traffic(), metrics.NewSet()
+	set.NewCounter("rackcache_origin_downloads_total").Set(uint64(traffic.Downloads))
+	set.NewCounter("rackcache_origin_hedges_total").Set(uint64(traffic.Hedges))
+	set.NewCounter("rackcache_origin_downloaded_bytes_total").Set(uint64(traffic.Bytes))
+	for _, b := range store.Buckets() {
+		labels := "{bucket=" + server.Label(b.Name) + "}"
+		up := 0.0
+		if b.Problem == nil {
+			up = 1
+		}
+		set.NewGauge("rackcache_bucket_up"+labels, nil).Set(up)
+		set.NewGauge("rackcache_bucket_error_rate"+labels, nil).Set(b.ErrorRate)
+		set.NewGauge("rackcache_bucket_latency_seconds"+labels, nil).Set(b.MeanLatency.Seconds())
+		set.NewGauge("rackcache_bucket_backlog"+labels, nil).Set(float64(b.Backlog))
+		set.NewCounter("rackcache_bucket_uploads_total" + labels).Set(uint64(b.Uploaded))
+		set.NewCounter("rackcache_bucket_lost_uploads_total" + labels).Set(uint64(b.Lost))
+	}
+	set.WritePrometheus(w)
 }

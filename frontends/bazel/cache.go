@@ -21,9 +21,6 @@ import (
 // ErrInvalid reports a client's mistake, such as content that has another digest.
 var ErrInvalid = errors.New("invalid")
 
-// blobs are named by their function's number and their hash, for all instances.
-var blobs = &origin.Space{Namespace: pagecache.NewNamespace("cas")}
-
 // A Cache is the content-addressable storage and the action caches.
 type Cache struct {
 	store *origin.Store
@@ -39,6 +36,17 @@ func NewCache(store *origin.Store, set *metrics.Set) *Cache {
 		blobLookups:   server.NewLookups(set, "bazel", "cas"),
 		resultLookups: server.NewLookups(set, "bazel", "ac"),
 	}
+}
+
+// For returns a tenant's cache.
+func (c *Cache) For(tenant string) *Cache {
+	store := c.store.For(tenant)
+	if store == c.store {
+		return c
+	}
+	theirs := *c
+	theirs.store = store
+	return &theirs
 }
 
 // MaxBlobBytes returns the size of the largest blob.
@@ -58,7 +66,7 @@ func (c *Cache) open(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	if d.isEmpty() {
 		return c.store.Local().NewWriter(0).Finish()
 	}
-	object, err := c.store.Local().Get(blobs.Key(d.name()).Local())
+	object, err := c.store.GetLocal(blobs.Key(d.name()))
 	if err != nil {
 		return c.openElsewhere(ctx, d)
 	}
@@ -93,7 +101,7 @@ func notFound(d Digest) error { return fmt.Errorf("blob %v: %w", d, pagecache.Er
 
 // holds reports whether the device has a blob, which counts as a use.
 func (c *Cache) holds(d Digest) bool {
-	size, present := c.store.Local().Size(blobs.Key(d.name()).Local())
+	size, present := c.store.SizeLocal(blobs.Key(d.name()))
 	return present && d.matches(size) || d.isEmpty()
 }
 

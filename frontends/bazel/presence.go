@@ -17,6 +17,10 @@ type Survey struct {
 	ctx     context.Context
 	missing func(Digest)
 
+	// hopeless spares the buckets a second question for each blob, once one is
+	// missing under both guesses. Only a result guesses, and it needs them all.
+	hopeless bool
+
 	count   int
 	digests [batchDigests]Digest
 	keys    [batchDigests]origin.Key
@@ -28,7 +32,7 @@ var surveys = sync.Pool{New: func() any { return new(Survey) }}
 // NewSurvey returns a survey that calls missing, in the order of Add.
 func (c *Cache) NewSurvey(ctx context.Context, missing func(Digest)) *Survey {
 	s := surveys.Get().(*Survey)
-	s.cache, s.ctx, s.missing = c, ctx, missing
+	s.cache, s.ctx, s.missing, s.hopeless = c, ctx, missing, false
 	return s
 }
 
@@ -52,11 +56,22 @@ func (s *Survey) Add(d Digest) {
 func (s *Survey) flush() {
 	s.cache.store.Sizes(s.ctx, s.keys[:s.count], s.sizes[:s.count])
 	for i := range s.count {
-		if !s.digests[i].matches(s.sizes[i]) {
-			s.missing(s.digests[i])
+		if d := &s.digests[i]; !d.matches(s.sizes[i]) && !s.isOtherGuess(i) {
+			s.missing(*d)
 		}
 	}
 	s.count = 0
+}
+
+// isOtherGuess reports whether a digest that was not found is one of BLAKE3.
+func (s *Survey) isOtherGuess(i int) bool {
+	if !s.digests[i].guessed || s.hopeless {
+		return false
+	}
+	s.digests[i] = s.digests[i].otherGuess()
+	s.cache.store.Sizes(s.ctx, s.keys[i:i+1], s.sizes[i:i+1])
+	s.hopeless = !s.digests[i].matches(s.sizes[i])
+	return !s.hopeless
 }
 
 // Finish reports the last blobs, and ends the survey.

@@ -7,16 +7,11 @@ import (
 	"fmt"
 
 	"rackcache/frontends/bazel/internal/wire"
-	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
 // MaxInstanceBytes bounds an instance name.
 const MaxInstanceBytes = 255
-
-// results are named by the hash's length, the hash and the instance. HTTP knows
-// neither an action's function nor its size, so neither is part of the name.
-var results = &origin.Space{Namespace: pagecache.NewNamespace("ac")}
 
 // An Action names an entry of the action cache.
 type Action struct {

@@ -60,11 +60,11 @@ func (s *Server) sort(socket *net.TCPConn) {
 }
 
 func (s *Server) identify(socket *net.TCPConn) (conn net.Conn, isHTTP2 bool, err error) {
-	if s.options.TLS == nil {
+	if s.tls == nil {
 		isHTTP2, err = startsWithPreface(socket)
 		return socket, isHTTP2, err
 	}
-	secure := tls.Server(socket, s.options.TLS)
+	secure := tls.Server(socket, s.tls)
 	err = secure.HandshakeContext(s.lifetime)
 	return secure, secure.ConnectionState().NegotiatedProtocol == "h2", err
 }

@@ -22,6 +22,10 @@ type download struct {
 	first  pagecache.Chunk
 	stream Stream // follows first
 	sent   int64
+
+	// These two are set if trailers are to be sent over HTTP/1.1.
+	trailed TrailedStream
+	header  *fasthttp.ResponseHeader
 }
 
 // SendObject answers GET or HEAD with an object, or with the part that the value
@@ -52,8 +56,7 @@ func (r *Request) SendSlice(object *pagecache.Object, offset, length int64) (err
 	d := &r.download
 	d.object = object
 	if r.HTTP.IsHead() {
-		r.setContentType(Octets)
-		r.HTTP.Response.Header.SetContentLength(int(length))
+		r.SendHead(length)
 		return nil
 	}
 	if d.first, err = object.View(offset, length); err != nil {
@@ -68,6 +71,12 @@ func (r *Request) SendSlice(object *pagecache.Object, offset, length int64) (err
 	return nil
 }
 
+// SendHead answers HEAD for stored bytes of that length.
+func (r *Request) SendHead(length int64) {
+	r.setContentType(Octets)
+	r.HTTP.Response.Header.SetContentLength(int(length))
+}
+
 func (d *download) SupportsBodyWriteTo() bool { return true }
 
 func (d *download) WriteTo(w io.Writer) (int64, error) {
@@ -79,7 +88,16 @@ func (d *download) WriteTo(w io.Writer) (int64, error) {
 		}
 	}
 	n, err := d.stream.WriteTo(w)
-	d.sent += n
+	if d.sent += n; err != nil || d.trailed == nil {
+		return d.sent, err
+	}
+	// A header of the same name has been sent, and must not come again.
+	name, values := d.trailed.Trailer()
+	d.header.Del(name)
+	err = d.header.AddTrailer(name)
+	for _, value := range values {
+		d.header.Add(name, value)
+	}
 	return d.sent, err
 }
 

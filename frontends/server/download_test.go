@@ -1,6 +1,9 @@
 package server
 
-import "testing"
+import (
+	"bytes"
+	"testing"
+)
 
 func TestParseRange(t *testing.T) {
 	type part struct {
@@ -26,6 +29,15 @@ func FuzzParseRange(f *testing.F) {
 		offset, length, kind := parseRange(header, int64(size))
 		if kind == onePart && (offset < 0 || length < 1 || offset+length > int64(size)) {
 			t.Fatalf("%d+%d lies outside %d", offset, length, size)
+		}
+	})
+}
+
+func FuzzAccepts(f *testing.F) {
+	f.Add([]byte("gzip, Application/ZIP;q=0.5"))
+	f.Fuzz(func(t *testing.T, header []byte) {
+		if Accepts(header, "application/zip") && !bytes.Contains(bytes.ToLower(header), []byte("application/zip")) {
+			t.Fatal("it accepts what it does not list")
 		}
 	})
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"fmt"
+	"strings"
 	"sync/atomic"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -60,6 +61,20 @@ func (m *Meter) CountBytes(received, sent int64) {
 	if sent > 0 {
 		m.sent.AddInt64(sent)
 	}
+}
+
+// Label quotes any text as a metric's label. What might break the name's syntax
+// is written as in a URL.
+func Label(text string) string {
+	label := []byte{'"'}
+	for _, c := range []byte(text) {
+		if c < ' ' || c > '~' || strings.IndexByte(`"\{},%`, c) >= 0 {
+			label = fmt.Appendf(label, "%%%02X", c)
+		} else {
+			label = append(label, c)
+		}
+	}
+	return string(append(label, '"'))
 }
 
 // Lookups counts the hits and misses of one kind of entry.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,11 +18,14 @@ type Request struct {
 	HTTP *fasthttp.RequestCtx
 	// Path is raw: neither decoded nor cleaned.
 	Path []byte
+	// Tenant names the objects that the client may see; see origin.Store.For.
+	Tenant string
 
 	server   *Server
 	route    *mountedRoute
 	body     Body
 	download download
+	bridged  bool // from HTTP/2
 }
 
 type requestKey struct{}
@@ -102,6 +106,10 @@ func (r *Request) SendBytes(contentType string, body []byte) {
 func (r *Request) SendStream(contentType string, length int64, body Stream) {
 	r.setContentType(contentType)
 	r.download.stream = body
+	// HTTP/1.1 has trailers only after chunks, which other clients are spared.
+	if trailed, ok := body.(TrailedStream); ok && Accepts(r.Header("TE"), "trailers") && !r.bridged {
+		r.download.trailed, r.download.header, length = trailed, &r.HTTP.Response.Header, pagecache.UnknownSize
+	}
 	r.HTTP.SetBodyStream(&r.download, int(length))
 }
 
@@ -109,6 +117,24 @@ func (r *Request) SendStream(contentType string, length int64, body Stream) {
 type Stream interface {
 	io.WriterTo
 	io.Closer
+}
+
+// A TrailedStream is a Stream that, once written, has a field for the trailers.
+type TrailedStream interface {
+	Stream
+	Trailer() (name string, values []string)
+}
+
+// Accepts reports whether a header such as Accept lists a value, other than with q=0.
+func Accepts(header []byte, value string) bool {
+	for item := range bytes.SplitSeq(header, []byte(",")) {
+		name, parameter, _ := bytes.Cut(item, []byte(";"))
+		if bytes.EqualFold(bytes.TrimSpace(name), []byte(value)) {
+			quality, weighted := bytes.CutPrefix(bytes.TrimSpace(parameter), []byte("q="))
+			return !weighted || len(bytes.Trim(quality, "0.")) > 0
+		}
+	}
+	return false
 }
 
 // setContentType also stops browsers from taking clients' bytes for a page.

@@ -25,6 +25,17 @@ type Route struct {
 	Handle       func(*Request)
 }
 
+// ReadOnly returns a handler that refuses all methods but GET and HEAD.
+func ReadOnly(handle func(*Request)) func(*Request) {
+	return func(r *Request) {
+		if r.IsRead() {
+			handle(r)
+		} else {
+			r.FailMethod("GET,HEAD")
+		}
+	}
+}
+
 type mountedRoute struct {
 	Route
 	meter *Meter
@@ -115,8 +126,10 @@ func (s *Server) expect(ctx *fasthttp.RequestCtx) int {
 	return ctx.Response.StatusCode()
 }
 
-func (s *Server) serve(ctx *fasthttp.RequestCtx) {
-	r, admitted := s.begin(ctx)
+func (s *Server) serve(ctx *fasthttp.RequestCtx) { s.answer(s.begin(ctx)) }
+
+func (s *Server) answer(r *Request, admitted bool) {
+	ctx := r.HTTP
 	// fasthttp closes user values once the response is written.
 	ctx.SetUserValue(requestKey{}, (*requestCloser)(r))
 	if admitted {

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,18 +35,24 @@ const (
 type Options struct {
 	Logger  *slog.Logger
 	Metrics *metrics.Set
-	// TLS, if set, is required of every client. Its NextProtos say which
-	// version a client gets that offers both.
-	TLS *tls.Config
+	// TLS, if set, is required of every client.
+	TLS *Certificates
+	// RoutesOverHTTP2 serves GET and HEAD of the routes over HTTP/2 as well,
+	// instead of handing those connections on.
+	RoutesOverHTTP2 bool
 }
 
 // A Server serves routes over HTTP/1.1, and hands HTTP/2 connections on.
 type Server struct {
 	options      Options
+	tls          *tls.Config
 	http         fasthttp.Server
+	bridge       *http.Server // nil unless RoutesOverHTTP2
 	http1, http2 *handoff
 	routes       atomic.Pointer[routeTable]
 	requests     sync.Pool
+
+	bridgedConnections atomic.Int64
 	// lifetime ends when requests that are still running should give up.
 	lifetime context.Context
 	abandon  context.CancelFunc
@@ -77,6 +85,17 @@ func New(options Options) *Server {
 		LazyRequestTime:              true,
 	}
 	go func() { _ = s.http.Serve(s.http1) }() // A handoff fails only by being closed.
+	if options.RoutesOverHTTP2 {
+		s.startBridge()
+	}
+	if options.TLS != nil {
+		// A client that offers both gets the first. One for gRPC offers only h2.
+		protocols := []string{"http/1.1", "h2"}
+		if options.RoutesOverHTTP2 {
+			slices.Reverse(protocols)
+		}
+		s.tls = options.TLS.config(protocols)
+	}
 	return s
 }
 
@@ -98,10 +117,12 @@ func (s *Server) Listen(address string) (net.Addr, error) {
 // They wait until someone accepts them.
 func (s *Server) HTTP2() net.Listener { return s.http2 }
 
-// Connections returns the number of open HTTP/1.1 connections.
-func (s *Server) Connections() int { return max(int(s.http.GetOpenConnectionsCount()), 0) }
+// Connections returns the number of open connections that routes are served on.
+func (s *Server) Connections() int {
+	return max(int(s.http.GetOpenConnectionsCount()), 0) + int(s.bridgedConnections.Load())
+}
 
-// Shutdown stops listening, and waits for HTTP/1.1 requests until ctx ends.
+// Shutdown stops listening, and waits for the routes' requests until ctx ends.
 func (s *Server) Shutdown(ctx context.Context) error {
 	defer s.abandon()
 	var err error
@@ -111,6 +132,9 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}
 	s.listeners = nil
 	s.mu.Unlock()
+	if s.bridge != nil {
+		err = errors.Join(err, s.bridge.Shutdown(ctx))
+	}
 	return errors.Join(err, s.http.ShutdownWithContext(ctx), s.http1.Close(), s.http2.Close())
 }
 

@@ -1,7 +1,6 @@
 package http
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -14,14 +13,14 @@ import (
 
 var errEncoding = errors.New("unsupported Content-Encoding")
 
-func (f *frontend) getBlob(r *server.Request, digest bazel.Digest) error {
+func (f frontend) getBlob(r *server.Request, digest bazel.Digest) error {
 	blob, err := f.cache.OpenBlob(r.Context(), digest)
 	if err != nil {
 		return err
 	}
 	// A range and HEAD's length are about the plain bytes.
 	part := r.Header("Range")
-	if part != nil || r.HTTP.IsHead() || !accepts(r.Header("Accept-Encoding"), "zstd") {
+	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
 		return r.SendObject(blob, part)
 	}
 	r.HTTP.Response.Header.SetContentEncoding("zstd")
@@ -36,18 +35,6 @@ type compressedBlob struct {
 }
 
 func (b compressedBlob) WriteTo(w io.Writer) (int64, error) { return b.cache.Compress(w, b.Object, 0) }
-
-// accepts reports whether a header such as Accept lists a value, other than with q=0.
-func accepts(header []byte, value string) bool {
-	for item := range bytes.SplitSeq(header, []byte(",")) {
-		name, parameter, _ := bytes.Cut(item, []byte(";"))
-		if bytes.EqualFold(bytes.TrimSpace(name), []byte(value)) {
-			quality, weighted := bytes.CutPrefix(bytes.TrimSpace(parameter), []byte("q="))
-			return !weighted || len(bytes.Trim(quality, "0.")) > 0
-		}
-	}
-	return false
-}
 
 func isZstd(r *server.Request) (bool, error) {
 	switch encoding := r.HTTP.Request.Header.ContentEncoding(); string(encoding) {
@@ -76,7 +63,7 @@ func plainSize(r *server.Request, compressed bool) (int64, error) {
 	return int64(size), nil
 }
 
-func (f *frontend) putBlob(r *server.Request, digest bazel.Digest) error {
+func (f frontend) putBlob(r *server.Request, digest bazel.Digest) error {
 	compressed, err := isZstd(r)
 	if err != nil {
 		return err

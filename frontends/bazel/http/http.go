@@ -15,6 +15,7 @@ import (
 	"rackcache/frontends/server"
 )
 
+// A frontend is copied for each request, to hold its tenant's cache.
 type frontend struct {
 	cache *bazel.Cache
 	// jsonSlots bounds the results that are in memory for conversion.
@@ -23,12 +24,12 @@ type frontend struct {
 
 // Route returns the route to mount.
 func Route(cache *bazel.Cache) server.Route {
-	f := &frontend{cache: cache, jsonSlots: make(chan struct{}, maxJSONConversions)}
+	jsonSlots := make(chan struct{}, maxJSONConversions)
 	return server.Route{
 		Frontend:     "bazel",
 		Match:        func(path []byte) bool { _, ok := parsePath(path); return ok },
 		MaxBodyBytes: cache.MaxBlobBytes(),
-		Handle:       f.handle,
+		Handle:       func(r *server.Request) { frontend{cache.For(r.Tenant), jsonSlots}.handle(r) },
 	}
 }
 
@@ -60,7 +61,7 @@ func (t target) instance() (string, error) {
 	return instance, nil
 }
 
-func (f *frontend) handle(r *server.Request) {
+func (f frontend) handle(r *server.Request) {
 	if !r.IsRead() && !r.HTTP.IsPut() {
 		r.FailMethod("GET, HEAD, PUT")
 		return
@@ -76,7 +77,7 @@ func (f *frontend) handle(r *server.Request) {
 	}
 }
 
-func (f *frontend) serve(r *server.Request) error {
+func (f frontend) serve(r *server.Request) error {
 	t, _ := parsePath(r.Path)
 	digest, err := bazel.ParseHash(bazel.Guessed, t.hash)
 	switch {

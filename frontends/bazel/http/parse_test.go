@@ -1,7 +1,6 @@
 package http
 
 import (
-	"bytes"
 	"testing"
 )
 
@@ -15,15 +14,6 @@ func FuzzParsePath(f *testing.F) {
 				t.Fatalf("the parts make %q", joined)
 			}
 			_, _ = found.instance()
-		}
-	})
-}
-
-func FuzzAccepts(f *testing.F) {
-	f.Add([]byte("gzip, ZSTD;q=0.5"))
-	f.Fuzz(func(t *testing.T, header []byte) {
-		if accepts(header, "application/zip") && !bytes.Contains(bytes.ToLower(header), []byte("application/zip")) {
-			t.Fatal("it accepts what it does not list")
 		}
 	})
 }

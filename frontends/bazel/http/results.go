@@ -20,8 +20,8 @@ const (
 	maxJSONConversions = 2
 )
 
-func (f *frontend) getResult(r *server.Request, action bazel.Action) error {
-	if accepts(r.Header("Accept"), jsonType) {
+func (f frontend) getResult(r *server.Request, action bazel.Action) error {
+	if server.Accepts(r.Header("Accept"), jsonType) {
 		return f.getJSON(r, action)
 	}
 	entry, err := f.cache.OpenResult(r.Context(), action, bazel.AlsoOpaque)
@@ -31,7 +31,7 @@ func (f *frontend) getResult(r *server.Request, action bazel.Action) error {
 	return r.SendObject(entry, r.Header("Range"))
 }
 
-func (f *frontend) putResult(r *server.Request, action bazel.Action) error {
+func (f frontend) putResult(r *server.Request, action bazel.Action) error {
 	compressed, err := isZstd(r)
 	if err != nil {
 		return err
@@ -45,7 +45,7 @@ func (f *frontend) putResult(r *server.Request, action bazel.Action) error {
 	if err := entry.Receive(r.Body(), compressed); err != nil {
 		return err
 	}
-	if !accepts(r.HTTP.Request.Header.ContentType(), jsonType) {
+	if !server.Accepts(r.HTTP.Request.Header.ContentType(), jsonType) {
 		return entry.Commit()
 	}
 	if entry.Size() > maxJSONBytes {
@@ -56,12 +56,12 @@ func (f *frontend) putResult(r *server.Request, action bazel.Action) error {
 
 var errJSONTooLarge = fmt.Errorf("%w: the limit for an action result as JSON is %d bytes", pagecache.ErrTooLarge, maxJSONBytes)
 
-func (f *frontend) reserveJSON() (release func()) {
+func (f frontend) reserveJSON() (release func()) {
 	f.jsonSlots <- struct{}{}
 	return func() { <-f.jsonSlots }
 }
 
-func (f *frontend) putJSON(action bazel.Action, body io.Reader) error {
+func (f frontend) putJSON(action bazel.Action, body io.Reader) error {
 	defer f.reserveJSON()()
 	text, err := io.ReadAll(body)
 	if err != nil {
@@ -79,7 +79,7 @@ func (f *frontend) putJSON(action bazel.Action, body io.Reader) error {
 	return err
 }
 
-func (f *frontend) getJSON(r *server.Request, action bazel.Action) error {
+func (f frontend) getJSON(r *server.Request, action bazel.Action) error {
 	entry, err := f.cache.OpenResult(r.Context(), action, bazel.OnlyResults)
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"context"
 	"log/slog"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -31,21 +32,22 @@ type Box struct {
 }
 
 // New returns a box with an empty store. Its server has no routes yet.
-func New(t testing.TB, capacity int64) *Box {
+func New(t testing.TB, capacity int64, buckets ...origin.Address) *Box {
 	t.Helper()
 	device := faulty.New(capacity, 1)
 	testbed.Must(t, pagecache.Format(device, capacity))
-	return Open(t, device)
+	return Open(t, device, buckets...)
 }
 
 // Open returns a box on a formatted device.
-func Open(t testing.TB, device *faulty.Device) *Box {
+func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	t.Helper()
 	b := &Box{Device: device, Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()}
 	var err error
 	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
 	testbed.Must(t, err)
-	b.Store = origin.NewStore(b.Local)
+	b.Store, err = origin.NewStore(b.Local, origin.Options{Buckets: buckets, HedgeQuantile: 0.99, Logger: b.Logger})
+	testbed.Must(t, err)
 	b.Server = server.New(server.Options{Logger: b.Logger, Metrics: b.Metrics})
 	b.Server.Ready()
 	address, err := b.Server.Listen("127.0.0.1:0")
@@ -59,8 +61,9 @@ func Open(t testing.TB, device *faulty.Device) *Box {
 func (b *Box) Close() {
 	b.HTTP.CloseIdleConnections()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
 	_ = b.Server.Shutdown(ctx)
+	cancel()
+	b.Store.Close(ctx)
 	b.AwaitIdle()
 	_ = b.Local.Close()
 }
@@ -74,6 +77,14 @@ func (b *Box) AwaitIdle() {
 		}
 		runtime.GC() // Some come back only so.
 		return false
+	})
+}
+
+// AwaitBuckets waits until the backlog is empty.
+func (b *Box) AwaitBuckets() {
+	b.T.Helper()
+	testbed.Eventually(b.T, "the backlog is empty", func() bool {
+		return !slices.ContainsFunc(b.Store.Buckets(), func(r origin.BucketReport) bool { return r.Backlog > 0 })
 	})
 }
 

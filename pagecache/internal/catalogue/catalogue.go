@@ -31,6 +31,7 @@ type Catalogue struct {
 type node struct {
 	Item
 	newest      layout.Stamp
+	count       int // of this node and those below it
 	priority    uint64
 	left, right *node
 }
@@ -40,7 +41,7 @@ func (c *Catalogue) Bytes() int64 { return c.bytes.Load() }
 
 // Put adds a key or changes its stamp.
 func (c *Catalogue) Put(key string, stamp layout.Stamp) {
-	c.replace(key, &node{Item: Item{key, stamp}, newest: stamp, priority: rand.Uint64()})
+	c.replace(key, &node{Item: Item{key, stamp}, newest: stamp, count: 1, priority: rand.Uint64()})
 }
 
 // Remove removes a key, if it is there.
@@ -60,14 +61,36 @@ func (c *Catalogue) replace(key string, with *node) {
 }
 
 func (n *node) refreshed() *node {
-	n.newest = n.Stamp
-	if n.left != nil {
-		n.newest = max(n.newest, n.left.newest)
-	}
-	if n.right != nil {
-		n.newest = max(n.newest, n.right.newest)
+	n.newest, n.count = n.Stamp, 1
+	for _, child := range [...]*node{n.left, n.right} {
+		if child != nil {
+			n.newest, n.count = max(n.newest, child.newest), n.count+child.count
+		}
 	}
 	return n
+}
+
+// Count returns how many keys have the prefix.
+func (c *Catalogue) Count(prefix string) int {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	upTo := c.root.rank(func(key string) bool { return key < prefix || strings.HasPrefix(key, prefix) })
+	return upTo - c.root.rank(func(key string) bool { return key < prefix })
+}
+
+// rank counts the keys that are early. Those must all come before the others.
+func (n *node) rank(early func(key string) bool) (count int) {
+	for n != nil {
+		if !early(n.Key) {
+			n = n.left
+			continue
+		}
+		if count += n.count; n.right != nil {
+			count -= n.right.count
+		}
+		n = n.right
+	}
+	return count
 }
 
 func split(n *node, key string) (before, match, after *node) {

@@ -12,7 +12,7 @@ var store = &Superblock{PageBytes: minPageBytes, Capacity: MinCapacity, ID: [16]
 
 func sampleHead() (Record, Entry) {
 	spans := EncodeSpans([]Span{{Stream: 7, Offset: 1, Length: 100_000, ExtentBytes: BlockBytes}})
-	r := Record{Kind: KindHead, Stamp: 9, Key: AppendKey(nil, "n", true, []byte("k")), Meta: []byte("m"), Sums: AppendSums(nil, spans), Data: spans}
+	r := Record{Kind: KindHead, Stamp: 9, Key: AppendKey(nil, true, []byte("k"), "n"), Meta: []byte("m"), Sums: AppendSums(nil, spans), Data: spans}
 	return r, Describe(&r, store.Fingerprint(r.Key))
 }
 

@@ -21,13 +21,26 @@ const (
 	orderedBit = 0x80
 )
 
-// AppendKey appends an object's key to dst.
-func AppendKey(dst []byte, namespace string, ordered bool, name []byte) Key {
-	first := byte(len(namespace))
-	if ordered {
-		first |= orderedBit
+// AppendKey appends an object's key to dst. The namespace may come in parts.
+func AppendKey(dst []byte, ordered bool, name []byte, namespace ...string) Key {
+	first := len(dst)
+	dst = append(dst, 0)
+	for _, part := range namespace {
+		dst = append(dst, part...)
 	}
-	return append(append(append(dst, first), namespace...), name...)
+	if dst[first] = byte(len(dst) - first - 1); ordered {
+		dst[first] |= orderedBit
+	}
+	return append(dst, name...)
+}
+
+// Split returns a key's parts, unless it is too short for them.
+func (k Key) Split() (namespace, name []byte, ok bool) {
+	if len(k) == 0 || len(k) <= int(k[0]&^orderedBit) {
+		return nil, nil, false
+	}
+	end := 1 + int(k[0]&^orderedBit)
+	return k[1:end], k[end:], true
 }
 
 // AppendExtentKey appends an extent's key to dst.

@@ -77,10 +77,7 @@ func (r *Ring) Resume(s *Survey, syncInterval time.Duration, logger *slog.Logger
 		}
 	})
 	p.filled = blockdev.AlignUp(s.open.end)
-	p.flushed = p.filled
-	if p.filled > 0 {
-		_ = r.Salvage(p.data, s.Open, 0, p.filled) // What cannot be read fails its checksum later.
-	}
+	p.flushed, p.resumed = p.filled, p.filled
 	// Records may hide in unreadable sectors, and must not end up after newer ones.
 	p.closed = s.open.readError != nil
 

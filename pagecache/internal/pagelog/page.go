@@ -19,6 +19,7 @@ type pageBuffer struct {
 	reuse      sync.RWMutex
 	generation atomic.Uint64
 	data       blockdev.Arena
+	resumed    int // what lies before it is from an earlier run, and only on the device
 
 	// Log.mu guards the rest.
 	footer    layout.Footer
@@ -32,6 +33,7 @@ type pageBuffer struct {
 func (p *pageBuffer) reset(page layout.Generation) {
 	p.reuse.Lock()
 	p.generation.Store(uint64(page))
+	p.resumed = 0
 	p.reuse.Unlock()
 	p.footer, p.summary = layout.Footer{Page: page}, p.summary[:0]
 	p.filled, p.flushed, p.receipted, p.closed = 0, 0, 0, false
@@ -44,7 +46,7 @@ func (p *pageBuffer) copyOut(dst []byte, page layout.Generation, offset int) boo
 	}
 	p.reuse.RLock()
 	defer p.reuse.RUnlock()
-	if p.generation.Load() != uint64(page) {
+	if p.generation.Load() != uint64(page) || offset < p.resumed {
 		return false
 	}
 	copy(dst, p.data[offset:])

@@ -161,4 +161,6 @@ func (f *Fields) Read(p []byte) (n int, err error) {
 }
 
 // Enter begins the message in a field that IsBytes.
-func (f *Fields) Enter() Fields { return Fields{scanner: f.scanner, next: f.scanner.position, end: f.next} }
+func (f *Fields) Enter() Fields {
+	return Fields{scanner: f.scanner, next: f.scanner.position, end: f.next}
+}

@@ -1,0 +1,46 @@
+package bazel
+
+import (
+	"encoding/hex"
+	"hash"
+	"slices"
+
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+// blobs are named by their function's number and their hash, for all instances.
+// A bucket has them as an HTTP client would put them there, by the hash alone.
+var blobs = &origin.Space{
+	Namespace: pagecache.NewNamespace("cas"),
+	Path: func(name []byte) string {
+		if Function(name[0]) == algorithms[blake3Index].function {
+			return "cas/blake3-" + hex.EncodeToString(name[1:])
+		}
+		return "cas/" + hex.EncodeToString(name[1:])
+	},
+	Verify: func(name []byte) origin.Verifier {
+		i := slices.IndexFunc(algorithms[:], func(a algorithm) bool { return a.function == Function(name[0]) })
+		return hashVerifier{algorithms[i].newHash(), name[1:]}
+	},
+}
+
+type hashVerifier struct {
+	hash.Hash
+	want []byte
+}
+
+func (v hashVerifier) Verified() bool { return slices.Equal(v.Sum(nil), v.want) }
+
+// results are named by the hash's length, the hash and the instance. HTTP knows
+// neither an action's function nor its size, so neither is part of the name.
+var results = &origin.Space{
+	Namespace: pagecache.NewNamespace("ac"),
+	Path: func(name []byte) string {
+		path, instance := "ac/"+hex.EncodeToString(name[1:][:name[0]]), name[1+name[0]:]
+		if len(instance) == 0 {
+			return path
+		}
+		return "instances/" + origin.Segment(string(instance)) + "/" + path
+	},
+}

@@ -1,0 +1,73 @@
+package origin
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"strings"
+
+	"rackcache/pagecache"
+)
+
+// MaxMetaBytes bounds an object's metadata, so that S3 can keep it.
+const MaxMetaBytes = 1 << 10
+
+// A Space is one kind of a frontend's objects. Its namespace and its paths are
+// stored formats.
+type Space struct {
+	Namespace pagecache.Namespace
+	// Path returns where an object lies below a bucket's prefix.
+	Path func(name []byte) string
+	// Verify is set where a name fixes the content. Other objects may be
+	// replaced, and are verified by a checksum that is kept beside them.
+	Verify func(name []byte) Verifier
+}
+
+// A Verifier is written an object's content, and says whether that was right.
+type Verifier interface {
+	io.Writer
+	Verified() bool
+}
+
+// Key returns the key of that name. It does not copy the name.
+func (s *Space) Key(name []byte) Key { return Key{s, name} }
+
+// A Key names an object.
+type Key struct {
+	Space *Space
+	Name  []byte
+}
+
+// maxSegmentBytes suits the servers that keep each object as a file.
+const maxSegmentBytes = 200
+
+// Segment returns a client's text as one segment of a path. Bytes other than
+// letters, digits, "-", "_" and an inner "." become "=" and two hex digits. A
+// result that is too long keeps its start, and ends in "~" and a hash of the text.
+func Segment(text string) string {
+	var segment strings.Builder
+	for i, c := range []byte(text) {
+		if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_' || c == '.' && i > 0 {
+			segment.WriteByte(c)
+		} else {
+			fmt.Fprintf(&segment, "=%02x", c)
+		}
+	}
+	if segment.Len() > maxSegmentBytes {
+		return fmt.Sprintf("%s~%x", segment.String()[:segmentStartBytes], sha256.Sum256([]byte(text)))
+	}
+	return segment.String()
+}
+
+const segmentStartBytes = maxSegmentBytes - 1 - 2*sha256.Size
+
+func (s *Store) localKey(key Key) pagecache.Key {
+	return key.Space.Namespace.Within(s.tenant).Key(key.Name)
+}
+
+func (s *Store) path(key Key) string {
+	if s.tenant == "" {
+		return key.Space.Path(key.Name)
+	}
+	return "namespaces/" + Segment(s.tenant) + "/" + key.Space.Path(key.Name)
+}

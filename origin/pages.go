@@ -1,0 +1,239 @@
+package origin
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"rackcache/origin/internal/bucket"
+	"rackcache/origin/internal/hedge"
+	"rackcache/pagecache"
+)
+
+const (
+	// PageBytes is the size of the parts that other buckets' objects are cached in.
+	PageBytes = 16 << 20
+	// MaxPages bounds an object that is read in pages.
+	MaxPages = 1<<16 - 1
+
+	bucketsPerPage = 2
+	// maxKnownBuckets bounds the statistics, and so the metrics, that clients can cause.
+	maxKnownBuckets = 128
+)
+
+// A RangeError reports a page that the bucket would not or did not serve.
+type RangeError = bucket.RangeError
+
+// pageSpace's names are the page's number (2 bytes), the kind's length (1), the
+// kind and the object.
+var pageSpace = pagecache.NewNamespace("fetch")
+
+// Pages caches the objects of buckets that clients name. It never writes to those.
+type Pages struct {
+	*shared
+	client  *bucket.Client
+	allowed []string
+
+	mu    sync.Mutex    // guards known
+	known []knownBucket // the latest to be used comes last
+}
+
+type knownBucket struct {
+	name   string
+	health *hedge.Health
+}
+
+// NewPages returns a cache that uses the AWS SDK's own settings. Unless allowed is
+// empty, it reads only buckets that match one of those patterns.
+func NewPages(s *Store, allowed []string) (*Pages, error) {
+	for _, pattern := range allowed {
+		if _, err := path.Match(pattern, ""); err != nil {
+			return nil, fmt.Errorf("%q is neither a bucket's name nor a pattern such as media-*", pattern)
+		}
+	}
+	client, err := bucket.NewClient(s.lifetime, bucket.Settings{})
+	return &Pages{shared: s.shared, client: client, allowed: allowed}, err
+}
+
+// Permits reports whether clients may read an object.
+func (p *Pages) Permits(bucket, object string) bool {
+	matches := func(pattern string) bool {
+		matched, _ := path.Match(pattern, bucket)
+		return matched
+	}
+	return (len(p.allowed) == 0 || slices.ContainsFunc(p.allowed, matches)) &&
+		!slices.ContainsFunc(p.backings, func(b *backing) bool { return b.address.covers(bucket, object) })
+}
+
+// A Paged is an object, and how to read the pages of it that are missing.
+type Paged struct {
+	// Tenant, Kind and Object are what it is cached under.
+	Tenant, Kind, Object string
+	// Buckets must be permitted, and come in the client's order of preference.
+	Buckets []string
+	Tuning  Tuning
+	// Landed is told of each download that this caller has started.
+	Landed func(Download)
+}
+
+// A Page is at least as much of a page as was asked for. It must be closed.
+type Page struct {
+	*pagecache.Object
+	Version
+	// Cached is false for a page that the caller had to wait for. Shared says that
+	// another caller had started the download.
+	Cached, Shared bool
+}
+
+func (o *Paged) key(number int) pagecache.Key {
+	name := binary.BigEndian.AppendUint16(make([]byte, 0, 3+len(o.Kind)+len(o.Object)), uint16(number))
+	return pageSpace.Within(o.Tenant).Key(append(append(append(name, byte(len(o.Kind))), o.Kind...), o.Object...))
+}
+
+// Cached returns a page that is on the device.
+func (p *Pages) Cached(o *Paged, number int) (page Page, found bool) {
+	key := o.key(number)
+	object, err := p.local.Get(key)
+	if err != nil {
+		return Page{}, false
+	}
+	version, sound := decodeVersion(object.Meta())
+	if !sound || !p.Permits(version.Bucket, o.Object) { // The settings may have changed.
+		_ = object.Close()
+		_ = p.local.Delete(key) // If it fails, so does the download.
+		return Page{}, false
+	}
+	return Page{Object: object, Version: version, Cached: true}, true
+}
+
+// Download returns a page as soon as its first need bytes are in. A missing
+// object is pagecache.ErrNotFound, and a missing page a *RangeError.
+func (p *Pages) Download(ctx context.Context, o *Paged, number int, need int64) (Page, error) {
+	return p.download(ctx, o, number, need, "")
+}
+
+// DownloadAgain is Download from one bucket, and replaces a page that is cached.
+func (p *Pages) DownloadAgain(ctx context.Context, o *Paged, number int, bucket string) (Page, error) {
+	return p.download(ctx, o, number, wholeBody, bucket)
+}
+
+func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, again string) (Page, error) {
+	names := o.Buckets
+	if again != "" {
+		names = []string{again}
+	}
+	f, started, err := p.flights.join(ctx, &plan{
+		key: o.key(number), path: o.Object, part: bucket.Range{Offset: int64(number) * PageBytes, Length: PageBytes},
+		again: again, slots: p.flights.pageSlots, landed: o.Landed,
+		sources: func() []source { return p.choose(names) },
+		limits:  func(last bool) bucket.Limits { return o.Tuning.limits(last, p.client.Attempts) },
+		accept: func(from source, reply *bucket.Reply) ([]byte, Verifier) {
+			return Version{reply.Size, reply.Modified, from.bucket.Name, reply.ETag}.encode(), nil
+		},
+	})
+	if err != nil {
+		return Page{}, err
+	}
+	start, err := f.await(ctx, need)
+	switch {
+	case errors.Is(err, hedge.ErrAbsent):
+		return Page{}, pagecache.ErrNotFound
+	case err != nil:
+		return Page{}, err
+	case start != nil:
+		version, _ := decodeVersion(start.meta)
+		return Page{Object: start.object, Version: version, Shared: !started}, nil
+	}
+	page, found := p.Cached(o, number)
+	if !found {
+		return Page{}, fmt.Errorf("%w: the page went as soon as it had come", pagecache.ErrLost)
+	}
+	page.Cached, page.Shared = false, !started
+	return page, nil
+}
+
+func (p *Pages) choose(names []string) []source {
+	sources := make([]source, len(names))
+	for i, name := range names {
+		sources[i] = source{bucket: bucket.Bucket{Client: p.client, Name: name}, health: p.healthOf(name)}
+	}
+	return hedge.Rank(sources, source.healthOf)[:min(len(sources), bucketsPerPage)]
+}
+
+func (p *Pages) healthOf(name string) *hedge.Health {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	found := knownBucket{name: name}
+	if i := slices.IndexFunc(p.known, func(k knownBucket) bool { return k.name == name }); i >= 0 {
+		found = p.known[i]
+		p.known = slices.Delete(p.known, i, i+1)
+	} else if found.health = new(hedge.Health); len(p.known) == maxKnownBuckets {
+		p.known = slices.Delete(p.known, 0, 1)
+	}
+	p.known = append(p.known, found)
+	return found.health
+}
+
+// Buckets reports on the buckets that were read of late.
+func (p *Pages) Buckets() []BucketReport {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	reports := make([]BucketReport, len(p.known))
+	for i, k := range p.known {
+		reports[i] = p.report(k.name, k.health)
+	}
+	slices.SortFunc(reports, func(a, b BucketReport) int { return strings.Compare(a.Name, b.Name) })
+	return reports
+}
+
+// Forget drops the pages from first up to end, and any download of them.
+func (p *Pages) Forget(o *Paged, first, end int) (err error) {
+	for number := first; number < end && err == nil; number++ {
+		key := o.key(number)
+		p.flights.outdate(key)
+		if _, cached := p.local.PeekSize(key); cached {
+			err = p.local.Delete(key)
+		}
+	}
+	return err
+}
+
+// Tuning is a client's say in each request to S3. A zero value means the default.
+type Tuning struct {
+	// Connect bounds a new connection; FirstByte and Attempt, one attempt up to its
+	// headers; Operation, all attempts up to theirs.
+	Connect, FirstByte, Attempt, Operation time.Duration
+	Attempts                               int
+	Backoff, MaxBackoff                    *time.Duration
+	PathStyle                              *bool
+}
+
+const (
+	pageStall       = 30 * time.Second
+	pageAttempts    = 3
+	maxPageAttempts = 20
+	maxPageWait     = 10 * time.Minute
+)
+
+// limits retries by default only where there is no bucket to fall back to.
+func (t Tuning) limits(last bool, configuredAttempts int) bucket.Limits {
+	attempts := 1
+	if last {
+		attempts = cmp.Or(configuredAttempts, pageAttempts)
+	}
+	answer := cmp.Or(t.FirstByte, t.Attempt, t.Operation, pageStall)
+	return bucket.Limits{
+		Connect: t.Connect, Answer: min(answer, cmp.Or(t.Attempt, answer)),
+		Total: min(cmp.Or(t.Operation, maxPageWait), maxPageWait), Stall: pageStall,
+		Attempts: min(cmp.Or(t.Attempts, attempts), maxPageAttempts),
+		Backoff:  *cmp.Or(t.Backoff, new(50*time.Millisecond)), MaxBackoff: min(*cmp.Or(t.MaxBackoff, new(20*time.Second)), maxPageWait),
+		PathStyle: t.PathStyle,
+	}
+}

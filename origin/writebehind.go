@@ -1,0 +1,165 @@
+package origin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash"
+	"hash/crc32"
+	"sync"
+	"time"
+
+	"rackcache/origin/internal/bucket"
+	"rackcache/pagecache"
+)
+
+const (
+	uploadsPerBucket = 16
+	// markersPerPass are taken newest first, as those are the likeliest to be wanted.
+	markersPerPass = 512
+
+	firstRetryPause = 50 * time.Millisecond
+	lastRetryPause  = 3 * time.Second
+)
+
+// writeBehind works off one bucket's markers until the store stops.
+func (s *shared) writeBehind(b *backing) {
+	var (
+		running sync.Map // the names of the markers in hand
+		workers sync.WaitGroup
+		slots   = make(chan struct{}, uploadsPerBucket)
+	)
+	defer workers.Wait()
+	for retryPause := firstRetryPause; s.lifetime.Err() == nil; {
+		for _, marker := range s.local.List(markers.Key(b.id[:]), markersPerPass) {
+			// While the bucket fails, one upload at a time finds out when it is back.
+			if b.writeFailure.Load() == nil {
+				retryPause = firstRetryPause
+			} else if retryPause = min(2*retryPause, lastRetryPause); !pause(s.lifetime, retryPause) {
+				return
+			}
+			if _, taken := running.LoadOrStore(marker.Name, true); taken {
+				continue
+			}
+			slots <- struct{}{}
+			workers.Go(func() {
+				s.noteWrite(b, s.work(b, []byte(marker.Name)))
+				running.Delete(marker.Name)
+				<-slots
+				b.wake()
+			})
+		}
+		select {
+		case <-b.marked:
+		case <-s.lifetime.Done():
+		}
+	}
+}
+
+func (s *shared) noteWrite(b *backing, err error) {
+	switch {
+	case s.lifetime.Err() != nil, errors.Is(err, errNoMarker):
+	case err == nil:
+		if b.writeFailure.Swap(nil) != nil {
+			s.logger.Info("a bucket takes uploads again", "bucket", b.address)
+		}
+	case b.writeFailure.Swap(&err) == nil:
+		s.logger.Error("a bucket fails uploads; they wait on the device", "bucket", b.address, "error", err)
+	}
+}
+
+var errNoMarker = errors.New("the marker is gone")
+
+// work does a marker's task, and removes it unless it was renewed meanwhile.
+func (s *shared) work(b *backing, name []byte) error {
+	key := markers.Key(name)
+	marker, err := s.local.Peek(key)
+	if err != nil {
+		return errNoMarker
+	}
+	path, work, created := b.prefix+string(marker.Meta()), task(marker.Size()), marker.Created()
+	_ = marker.Close()
+	_, local := s.backlog.parse(name)
+
+	var loss error
+	if work != remove {
+		err = s.upload(b, local, path, work)
+		if errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost) {
+			loss, err = errReclaimed, nil
+		} else if bucket.IsHopeless(err) {
+			loss, err = err, nil
+		}
+	}
+	if work == remove || work == replace && loss != nil {
+		if err = b.bucket.Delete(s.lifetime, path); bucket.IsHopeless(err) {
+			err = nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+
+	defer s.backlog.lock(local).Unlock()
+	if marker, err = s.local.Peek(key); err != nil {
+		return errNoMarker
+	}
+	defer marker.Close()
+	if !marker.Created().Equal(created) {
+		return nil
+	}
+	if loss != nil {
+		s.countLoss(b, loss)
+	}
+	return s.local.Delete(key)
+}
+
+func (s *shared) upload(b *backing, local pagecache.Key, path string, work task) error {
+	object, err := s.local.Peek(local)
+	if err != nil {
+		return err
+	}
+	defer object.Close()
+	labels := bucket.Labels{Meta: object.Meta()}
+	if work == replace {
+		sum, reader := newChecksum(labels), object.NewReader(0, object.Size())
+		defer reader.Close()
+		if _, err := reader.WriteTo(sum); err != nil {
+			return err
+		}
+		labels.CRC32C = sum.String()
+	}
+	if err := b.bucket.Put(s.lifetime, path, object, labels); err != nil {
+		return err
+	}
+	b.uploaded.Add(1)
+	return nil
+}
+
+// A checksum covers an object's metadata and then its content.
+type checksum struct {
+	hash.Hash32
+	want string
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func newChecksum(labels bucket.Labels) checksum {
+	sum := checksum{crc32.New(castagnoli), labels.CRC32C}
+	sum.Write(labels.Meta)
+	return sum
+}
+
+func (c checksum) String() string { return fmt.Sprintf("%08x", c.Sum32()) }
+
+// Verified trusts an object that someone else has put in the bucket.
+func (c checksum) Verified() bool { return c.want == "" || c.want == c.String() }
+
+func (s *shared) awaitBacklog(ctx context.Context) {
+	for _, b := range s.backings {
+		for s.backlog.length(b) > 0 && b.writeFailure.Load() == nil && b.readFailure.Load() == nil {
+			if !pause(ctx, 10*time.Millisecond) {
+				return
+			}
+		}
+	}
+}
