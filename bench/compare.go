@@ -16,7 +16,9 @@ func (r *run) available(p product) bool {
 }
 
 func (r *run) compareAll() error {
-	rows := slices.DeleteFunc(r.rows(), func(w row) bool { return !r.only.MatchString(w.name) })
+	origin := newObjectServer(newFamily(pageBytes), func() time.Duration { return 0 })
+	defer origin.Close()
+	rows := slices.DeleteFunc(r.rows(origin), func(w row) bool { return !r.only.MatchString(w.name) })
 	if len(rows) == 0 {
 		return nil
 	}
@@ -97,7 +99,9 @@ func short(d time.Duration) string {
 	return fmt.Sprintf("%.3g ms", d.Seconds()*1000)
 }
 
-func size[T int | int64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }
+func size[T int | int64 | float64](bytes T) string {
+	return strings.Replace(humanize.IBytes(uint64(bytes)), ".0 ", " ", 1)
+}
 
 func printRow(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
 

@@ -41,6 +41,7 @@ func sections() []section {
 		{"footprint", footprint},
 		{"layout", layout},
 		{"memory", memoryBound},
+		{"hedging", hedging},
 		{"device", deviceCeiling},
 	}
 }

@@ -1,9 +1,5 @@
 package main
 
-import (
-	"github.com/dustin/go-humanize"
-)
-
 // A row is one kind of work, done by several contenders. The first is ours, and
 // the target is a ratio to the second.
 type row struct {
@@ -26,7 +22,7 @@ func alike(prepare preparer, products ...product) []contender {
 	return contenders
 }
 
-func sized(name string, size int) string { return name + " " + humanize.IBytes(uint64(size)) }
+func sized(name string, bytes int) string { return name + " " + size(bytes) }
 
 func inFlight(size int) int {
 	if size >= 16*mib {
@@ -35,7 +31,8 @@ func inFlight(size int) int {
 	return 32
 }
 
-func (r *run) rows() []row {
+func (r *run) rows(origin *objectServer) []row {
+	overFetch := []product{r.fetchingFrom(origin), nginxSlices(origin)}
 	overHTTP := []product{r.rackcache(), bazelRemote, nginxWebDAV}
 	overGRPC := []product{r.rackcache(), bazelRemote}
 	transfer := func(name string, size int, target float64, prepare func(dialer, int) preparer, dial dialer, products []product) row {
@@ -56,5 +53,7 @@ func (r *run) rows() []row {
 		{"FindMissingBlobs, 1,000 digests", 8, 4, alike(findMissing, overGRPC...)},
 		{"GetActionResult, 20 outputs", 32, 2.5, alike(getResults, overGRPC...)},
 		{"UpdateActionResult, 20 outputs", 32, 3.5, alike(updateResults, overGRPC...)},
+		{"/fetch 4 KiB", 32, 1, alike(warmRanges(origin, 4*kib), overFetch...)},
+		{"/fetch 16 MiB", 4, 1.5, alike(warmRanges(origin, 16*mib), overFetch...)},
 	}
 }

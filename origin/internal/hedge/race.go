@@ -13,6 +13,10 @@ const (
 	hedgePrice = 25
 	maxSavings = 20 * hedgePrice
 
+	// A read that has stalled, at so many times its limit, may spend twice as much.
+	// So reads that are merely slow cannot use up what it needs.
+	stalledFactor = 3
+
 	minDelay = 2 * time.Millisecond
 	// coldDelay stands in for a quantile that is not known yet, but only where
 	// there is another bucket to turn to.
@@ -48,10 +52,10 @@ func (r *Racer) Delay(h *Health) time.Duration {
 	return limit
 }
 
-func (r *Racer) spend(amount int64) bool {
+func (r *Racer) spend(amount, savings int64) bool {
 	for {
 		spent := r.spent.Load()
-		if spent+amount > maxSavings {
+		if amount > 0 && spent+amount > savings {
 			return false
 		}
 		if r.spent.CompareAndSwap(spent, max(spent+amount, 0)) {
@@ -91,7 +95,8 @@ type race struct {
 	attempts []*Attempt
 	untried  int // the first bucket that is
 	hedged   bool
-	notUntil time.Time // for a hedge
+	limit    time.Duration // of the leader, before it is hedged
+	notUntil time.Time
 
 	answered chan struct{}
 	ended    chan *Attempt
@@ -102,7 +107,7 @@ type race struct {
 // to the next on an error, and hedges once on a delay. It returns the first
 // attempt to succeed, or else the last bucket's error, after all have ended.
 func (r *Racer) Race(ctx context.Context, buckets []*Health, read func(context.Context, *Attempt) error) (*Attempt, error) {
-	r.spend(-1)
+	r.spend(-1, maxSavings)
 	ctx, cancel := context.WithCancel(ctx)
 	c := &race{
 		Racer: r, ctx: ctx, buckets: buckets, read: read, hedged: r.quantile == 0,
@@ -182,14 +187,20 @@ func (c *race) hedgeTime() <-chan time.Time {
 		}
 		limit = coldDelay * time.Duration(1+size/usualBytes)
 	}
-	return time.After(max(time.Until(a.began.Add(max(limit, minDelay))), time.Until(c.notUntil)))
+	// Where latencies hardly differ, passing the quantile by a hair means nothing.
+	c.limit = max(limit+limit/8, minDelay)
+	return time.After(max(time.Until(a.began.Add(c.limit)), time.Until(c.notUntil)))
 }
 
 func (c *race) hedge() {
 	// Leaving a bucket that has fallen behind meanwhile is free, like a fallback.
 	overtaken := c.untried < len(c.buckets) &&
 		c.buckets[c.untried].Report().cost+placeCost < c.buckets[c.leader().Bucket].Report().cost
-	if !overtaken && !c.spend(hedgePrice) {
+	savings := int64(maxSavings)
+	if time.Since(c.leader().began) > stalledFactor*c.limit {
+		savings *= 2
+	}
+	if !overtaken && !c.spend(hedgePrice, savings) {
 		c.notUntil = time.Now().Add(askAgain)
 		return
 	}

@@ -1,0 +1,51 @@
+package origin
+
+import (
+	"bytes"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+func TestBadAddresses(t *testing.T) {
+	for text, words := range map[string]string{
+		"bucket/prefix": "s3://bucket/prefix", "s3://host:9000/bucket": "endpoint=", "s3://b/a/../c": "segment",
+		"s3://key:secret@b": "credentials", "s3://b?endpoint=http://key:secret@host": "credentials",
+		"s3://b?endpoint=host:9000": "http://host:port", "s3://b?path-style=maybe": "true or false", "s3://b?regoin=x": `"regoin"`,
+	} {
+		if err := new(Address).UnmarshalText([]byte(text)); err == nil || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "secret") {
+			t.Errorf("%s: got %v, want it to say %q", text, err, words)
+		}
+	}
+}
+
+func FuzzAddress(f *testing.F) {
+	f.Add([]byte("s3://b/p/q/?endpoint=http://127.0.0.1:1/&region=r&path-style=true&profile=x"))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		var first, second Address
+		if first.UnmarshalText(text) == nil && (second.UnmarshalText([]byte(first.String())) != nil || first != second) {
+			t.Fatalf("%#v comes back as %#v", first, second)
+		}
+	})
+}
+
+var safeSegment = regexp.MustCompile(`^([A-Za-z0-9_=-][A-Za-z0-9_=.~-]{0,199})?$`)
+
+func FuzzSegment(f *testing.F) {
+	f.Add("a/b", "a=2fb")
+	f.Add("..", strings.Repeat("é", 200))
+	f.Fuzz(func(t *testing.T, a, b string) {
+		if !safeSegment.MatchString(Segment(b)) || (a == b) != (Segment(a) == Segment(b)) {
+			t.Fatalf("they become %q and %q", Segment(a), Segment(b))
+		}
+	})
+}
+
+func FuzzVersion(f *testing.F) {
+	f.Add(Version{ObjectBytes: 5, Bucket: "b", ETag: `"e"`}.encode())
+	f.Fuzz(func(t *testing.T, meta []byte) {
+		if v, sound := decodeVersion(meta); sound && v.Modified.Unix() >= 0 && !bytes.Equal(v.encode(), meta) {
+			t.Fatalf("it comes back as %+v", v)
+		}
+	})
+}
