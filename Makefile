@@ -2,7 +2,7 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo deve
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/node_modules/.bin:$(PATH)
 
-.PHONY: build run test test-race test-clients lint fuzz bench clean
+.PHONY: build run test test-race test-clients lint fuzz generate bench clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/rackcache ./cmd/rackcache
@@ -34,6 +34,14 @@ fuzz:
 		echo "$$target in $$file"; \
 		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) ./$$(dirname $$file); \
 	done
+
+# Needs Debian's thrift-compiler. Buck tells an empty map from an unset one, so
+# JSON must leave out only what is unset.
+BUCKCACHE := frontends/buck/internal/buckcache
+generate:
+	thrift --gen go:skip_remote -out $(dir $(BUCKCACHE)) $(BUCKCACHE)/buckcache.thrift
+	sed -i 's/,omitempty"/,omitzero"/' $(BUCKCACHE)/*.go
+	gofmt -w $(BUCKCACHE)
 
 # For example: make bench BENCH='-only GET -rounds 1'
 bench: build

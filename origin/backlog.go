@@ -3,8 +3,6 @@ package origin
 import (
 	"bytes"
 	"errors"
-	"hash/maphash"
-	"sync"
 
 	"rackcache/pagecache"
 )
@@ -28,17 +26,8 @@ const (
 
 type backlog struct {
 	*shared
-	seed maphash.Seed
-	// locks make a change of an object and of its markers one step.
-	locks [1024]sync.Mutex
-}
-
-func newBacklog(s *shared) *backlog { return &backlog{shared: s, seed: maphash.MakeSeed()} }
-
-func (l *backlog) lock(local pagecache.Key) *sync.Mutex {
-	mu := &l.locks[maphash.Bytes(l.seed, local.Name)%uint64(len(l.locks))]
-	mu.Lock()
-	return mu
+	// Locks make a change of an object and of its markers one step.
+	Locks
 }
 
 func (b *backing) markerFor(local pagecache.Key) pagecache.Key {

@@ -57,7 +57,7 @@ func NewStore(local *pagecache.Store, options Options) (*Store, error) {
 		return nil, err
 	}
 	s.lifetime, s.stop = context.WithCancel(context.Background())
-	s.flights, s.backlog = newFlights(s), newBacklog(s)
+	s.flights, s.backlog = newFlights(s), &backlog{shared: s}
 	if len(s.backings) > 0 {
 		s.presence = newPresence()
 		local.SetKeeper(markers, s.backlog)
@@ -129,7 +129,7 @@ func (s *Store) store(key Key, meta []byte, publish func(pagecache.Key) error) e
 	if len(s.backings) == 0 {
 		return publish(local)
 	}
-	defer s.backlog.lock(local).Unlock()
+	defer s.backlog.Lock(local.Name).Unlock()
 	if err := publish(local); err != nil {
 		return err
 	}
@@ -146,7 +146,7 @@ func (s *Store) Delete(key Key) error {
 	if len(s.backings) == 0 {
 		return s.local.Delete(local)
 	}
-	defer s.backlog.lock(local).Unlock()
+	defer s.backlog.Lock(local.Name).Unlock()
 	// Marking first leaves no moment in which a read-through could bring it back.
 	return errors.Join(s.mark(key, remove), s.local.Delete(local))
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"hash"
 	"net/http"
 	"slices"
 	"strings"
@@ -26,16 +25,9 @@ var (
 	values = &origin.Space{Namespace: pagecache.NewNamespace("v"), Path: func(name []byte) string { return "v/" + string(name) }}
 	blobs  = &origin.Space{
 		Namespace: pagecache.NewNamespace("b"), Path: func(name []byte) string { return fmt.Sprintf("b/%x", name) },
-		Verify: func(name []byte) origin.Verifier { return verifier{sha256.New(), name} },
+		Verify: func(name []byte) origin.Verifier { return origin.HashVerifier(sha256.New(), name) },
 	}
 )
-
-type verifier struct {
-	hash.Hash
-	want []byte
-}
-
-func (v verifier) Verified() bool { return bytes.Equal(v.Sum(nil), v.want) }
 
 func value(name string) origin.Key { return values.Key([]byte(name)) }
 

@@ -99,7 +99,7 @@ func (s *shared) work(b *backing, name []byte) error {
 		return err
 	}
 
-	defer s.backlog.lock(local).Unlock()
+	defer s.backlog.Lock(local.Name).Unlock()
 	if marker, err = s.local.Peek(key); err != nil {
 		return errNoMarker
 	}

@@ -17,6 +17,7 @@ type commandLine struct {
 	Format  formatCommand  `cmd:"" help:"Make an empty store on a device or in a file."`
 	Inspect inspectCommand `cmd:"" help:"Describe a store. Only reads."`
 	Check   checkCommand   `cmd:"" help:"Verify every checksum of a store that is not being served. Only reads."`
+	Token   tokenCommand   `cmd:"" help:"Manage the tokens of an auth file."`
 
 	Version kong.VersionFlag `short:"V" env:"-" help:"Print the version."`
 }

@@ -14,9 +14,11 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"rackcache/frontends/admin"
+	"rackcache/frontends/auth"
 	"rackcache/frontends/bazel"
 	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
+	"rackcache/frontends/buck"
 	"rackcache/frontends/fetch"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -36,17 +38,20 @@ type serveCommand struct {
 	Network networkFlags `embed:"" group:"Network"`
 	Storage storageFlags `embed:"" group:"Storage"`
 	Buckets bucketFlags  `embed:"" group:"Buckets"`
+	Access  accessFlags  `embed:"" group:"Access"`
 }
 
 func (c *serveCommand) Validate() error {
-	return errors.Join(c.Network.validate(), c.Storage.validate(), c.Buckets.validate())
+	return errors.Join(c.Network.validate(), c.Storage.validate(), c.Buckets.validate(), c.Access.validate())
 }
 
 // A service is the running program.
 type service struct {
 	*serveCommand
-	logger  *slog.Logger
-	metrics *metrics.Set
+	logger       *slog.Logger
+	metrics      *metrics.Set
+	gate         *auth.Gate
+	certificates *server.Certificates
 	// main has all routes, and fetchOnly has Cachey's.
 	main, fetchOnly *server.Server
 	admin           *admin.Frontend
@@ -85,12 +90,14 @@ func (c *serveCommand) Run() error {
 	return local.Close()
 }
 
-func (s *service) listen() error {
-	certificates, err := s.Network.certificates()
-	if err != nil {
+func (s *service) listen() (err error) {
+	if s.certificates, err = s.Network.certificates(); err != nil {
 		return err
 	}
-	options := server.Options{Logger: s.logger, Metrics: s.metrics, TLS: certificates}
+	if s.gate, err = auth.NewGate(s.Access.AuthFile, s.Access.anonymous()); err != nil {
+		return err
+	}
+	options := server.Options{Logger: s.logger, Metrics: s.metrics, Gate: s.gate, TLS: s.certificates}
 	s.main = server.New(options)
 	options.RoutesOverHTTP2 = true
 	s.fetchOnly = server.New(options)
@@ -124,7 +131,8 @@ func (s *service) mount(store *origin.Store) error {
 	s.fetchOnly.Mount(cachey.Routes()...)
 	s.main.Mount(cachey.Routes()...)
 	s.main.Mount(bazelhttp.Route(cache))
-	s.rpc = bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: intake, Logger: s.logger, Metrics: s.metrics})
+	s.main.Mount(buck.Routes(store, intake, s.metrics)...)
+	s.rpc = bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: intake, Gate: s.gate, Logger: s.logger, Metrics: s.metrics})
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()

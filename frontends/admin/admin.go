@@ -34,16 +34,19 @@ func (f *Frontend) SetStore(store *origin.Store) { f.store.Store(store) }
 
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
-	return append(f.ProbeRoutes(), route("/status", f.serveStatus))
+	return append(f.ProbeRoutes(), route("/status", server.Readers, f.serveStatus))
 }
 
 // ProbeRoutes returns those of the routes that are for machines.
 func (f *Frontend) ProbeRoutes() []server.Route {
-	return []server.Route{route("/healthz", sendOK), route("/readyz", f.serveReady), route("/metrics", f.serveMetrics)}
+	return []server.Route{
+		route("/healthz", server.Anyone, sendOK), route("/readyz", server.Anyone, f.serveReady),
+		route("/metrics", server.Readers, f.serveMetrics),
+	}
 }
 
-func route(path string, handle func(*server.Request)) server.Route {
-	return server.Route{Frontend: "admin", Path: path, Handle: server.ReadOnly(handle)}
+func route(path string, rule server.Rule, handle func(*server.Request)) server.Route {
+	return server.Route{Frontend: "admin", Path: path, Rule: rule, Handle: server.ReadOnly(handle)}
 }
 
 func sendOK(r *server.Request) { r.SendBytes("text/plain; charset=utf-8", []byte("ok\n")) }

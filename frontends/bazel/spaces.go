@@ -2,7 +2,6 @@ package bazel
 
 import (
 	"encoding/hex"
-	"hash"
 	"slices"
 
 	"rackcache/origin"
@@ -21,16 +20,9 @@ var blobs = &origin.Space{
 	},
 	Verify: func(name []byte) origin.Verifier {
 		i := slices.IndexFunc(algorithms[:], func(a algorithm) bool { return a.function == Function(name[0]) })
-		return hashVerifier{algorithms[i].newHash(), name[1:]}
+		return origin.HashVerifier(algorithms[i].newHash(), name[1:])
 	},
 }
-
-type hashVerifier struct {
-	hash.Hash
-	want []byte
-}
-
-func (v hashVerifier) Verified() bool { return slices.Equal(v.Sum(nil), v.want) }
 
 // results are named by the hash's length, the hash and the instance. HTTP knows
 // neither an action's function nor its size, so neither is part of the name.

@@ -36,8 +36,8 @@ func New(pages *origin.Pages, set *metrics.Set, connections func() int) *Fronten
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
 	return []server.Route{
-		{Frontend: "fetch", Prefix: prefix, Handle: server.ReadOnly(f.fetch)},
-		{Frontend: "admin", Path: "/stats", Handle: server.ReadOnly(f.meters.serveStats)},
+		{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch)},
+		{Frontend: "admin", Path: "/stats", Rule: server.Readers, Handle: server.ReadOnly(f.meters.serveStats)},
 	}
 }
 

@@ -41,7 +41,7 @@ func serve(b *servertest.Box, s3 *origintest.S3, allowed ...string) box {
 }
 
 func (b box) overHTTP2() servertest.Client {
-	s := server.New(server.Options{Logger: b.Logger, Metrics: b.Metrics, RoutesOverHTTP2: true})
+	s := server.New(server.Options{Logger: b.Logger, Metrics: b.Metrics, Gate: b.Gate, RoutesOverHTTP2: true})
 	s.Mount(b.routes...)
 	address, err := s.Listen("127.0.0.1:0")
 	testbed.Must(b.T, err)

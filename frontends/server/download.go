@@ -18,10 +18,11 @@ const Octets = "application/octet-stream"
 
 // A download is what a response borrows until it has been written.
 type download struct {
-	object *pagecache.Object
-	first  pagecache.Chunk
-	stream Stream // follows first
-	sent   int64
+	object  *pagecache.Object
+	first   pagecache.Chunk
+	stream  Stream // follows first
+	scratch *[]byte
+	sent    int64
 
 	// These two are set if trailers are to be sent over HTTP/1.1.
 	trailed TrailedStream
@@ -111,6 +112,9 @@ func (d *download) release() {
 	}
 	if d.object != nil {
 		_ = d.object.Close()
+	}
+	if d.scratch != nil {
+		Scratch.Put(d.scratch)
 	}
 	*d = download{}
 }

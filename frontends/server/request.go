@@ -9,6 +9,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/auth"
 	"rackcache/pagecache"
 )
 
@@ -18,8 +19,8 @@ type Request struct {
 	HTTP *fasthttp.RequestCtx
 	// Path is raw: neither decoded nor cleaned.
 	Path []byte
-	// Tenant names the objects that the client may see; see origin.Store.For.
-	Tenant string
+	// Identity is the client. Its Tenant goes to origin.Store.For.
+	auth.Identity
 
 	server   *Server
 	route    *mountedRoute
@@ -52,7 +53,7 @@ func (r *Request) Header(name string) []byte { return r.HTTP.Request.Header.Peek
 // Fail answers with a status and one line of plain text.
 func (r *Request) Fail(status int, message string) {
 	r.HTTP.SetStatusCode(status)
-	r.setContentType("text/plain; charset=utf-8")
+	r.setContentType("text/plain") // Nx shows a message only under exactly this type.
 	r.HTTP.SetBodyString(message + "\n")
 }
 
@@ -111,6 +112,26 @@ func (r *Request) SendStream(contentType string, length int64, body Stream) {
 		r.download.trailed, r.download.header, length = trailed, &r.HTTP.Response.Header, pagecache.UnknownSize
 	}
 	r.HTTP.SetBodyStream(&r.download, int(length))
+}
+
+// maxGatheredBytes cost less to copy than a second system call does.
+const maxGatheredBytes = 256 << 10
+
+// SendGathered is SendStream for a body that is in several pieces. A short one is
+// put together at once, and so its error is returned with nothing answered.
+func (r *Request) SendGathered(contentType string, length int64, body Stream) error {
+	if length > maxGatheredBytes {
+		r.SendStream(contentType, length, body)
+		return nil
+	}
+	defer body.Close()
+	r.download.scratch = Scratch.Get(int(length))
+	gathered := bytes.NewBuffer((*r.download.scratch)[:0])
+	if _, err := body.WriteTo(gathered); err != nil {
+		return err
+	}
+	r.SendBytes(contentType, gathered.Bytes())
+	return nil
 }
 
 // A Stream is a response body that writes itself.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -20,9 +21,28 @@ type Route struct {
 	Prefix string
 	Match  func(path []byte) bool
 
+	Rule Rule
+	// Refuse, if set, words in the protocol's own form a refusal that comes
+	// before Handle.
+	Refuse func(r *Request, status int, message string)
+
 	// MaxBodyBytes bounds the request body. Zero is for a route that reads none.
 	MaxBodyBytes int64
 	Handle       func(*Request)
+}
+
+// Below returns a route twice: for a fixed prefix, which wins over all that
+// merely match, and for that prefix behind any path that a client's base URL has.
+func Below(prefix string, route Route) []Route {
+	fixed, anywhere, marker := route, route, []byte(prefix)
+	fixed.Prefix, anywhere.Match = prefix, func(path []byte) bool { return bytes.Contains(path, marker) }
+	return []Route{fixed, anywhere}
+}
+
+// After returns what follows the prefix that was given to Below.
+func (r *Request) After(prefix string) []byte {
+	_, rest, _ := bytes.Cut(r.Path, []byte(prefix))
+	return rest
 }
 
 // ReadOnly returns a handler that refuses all methods but GET and HEAD.
@@ -72,6 +92,9 @@ func (t *routeTable) find(path []byte) *mountedRoute {
 func (s *Server) Mount(routes ...Route) {
 	s.changeRoutes(func(t *routeTable) {
 		for _, route := range routes {
+			if route.Rule == 0 {
+				panic("server: a route of " + route.Frontend + " has no rule for access")
+			}
 			mounted := &mountedRoute{route, NewMeter(s.options.Metrics, route.Frontend)}
 			if route.Match == nil {
 				t.fixed = append(slices.Clip(t.fixed), mounted)
@@ -101,6 +124,7 @@ func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
 	table := s.routes.Load()
 	*r = Request{HTTP: ctx, Path: ctx.URI().PathOriginal(), server: s}
 	r.route = table.find(r.Path)
+	r.Identity = s.options.Gate.Identify(ctx.Request.Header.PeekAll("Authorization"))
 	r.body = Body{request: r, declared: declaredLength(ctx)}
 	switch {
 	case r.route == nil && !table.ready:
@@ -108,8 +132,9 @@ func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
 		r.Fail(fasthttp.StatusServiceUnavailable, "the cache is starting")
 	case r.route == nil:
 		r.Fail(fasthttp.StatusNotFound, "no such route")
+	case !r.Authorize(r.neededRole()):
 	case r.body.declared > r.route.MaxBodyBytes && r.route.MaxBodyBytes > 0:
-		r.FailWith(r.body.tooLarge())
+		r.refuse(fasthttp.StatusRequestEntityTooLarge, r.body.tooLarge().Error())
 	default:
 		return r, true
 	}
@@ -120,7 +145,9 @@ func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
 func (s *Server) expect(ctx *fasthttp.RequestCtx) int {
 	r, admitted := s.begin(ctx)
 	defer s.requests.Put(r)
-	if admitted {
+	// A refusal under 200 is all in its body, which is sent only after the request's.
+	if admitted || ctx.Response.StatusCode() == fasthttp.StatusOK {
+		ctx.Response.Reset()
 		return fasthttp.StatusContinue
 	}
 	return ctx.Response.StatusCode()

@@ -18,6 +18,8 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
+
+	"rackcache/frontends/auth"
 )
 
 const (
@@ -35,6 +37,7 @@ const (
 type Options struct {
 	Logger  *slog.Logger
 	Metrics *metrics.Set
+	Gate    *auth.Gate
 	// TLS, if set, is required of every client.
 	TLS *Certificates
 	// RoutesOverHTTP2 serves GET and HEAD of the routes over HTTP/2 as well,

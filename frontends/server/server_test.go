@@ -7,13 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"strings"
 	"sync"
 	"testing"
-
-	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/server"
@@ -37,10 +34,10 @@ func count(r *server.Request) {
 func newBox(t *testing.T) *servertest.Box {
 	box := servertest.New(t, 64*testbed.MiB)
 	box.Server.Mount(
-		server.Route{Frontend: "t", Match: func(path []byte) bool { return bytes.HasSuffix(path, []byte("/x")) }, Handle: say("matched")},
-		server.Route{Frontend: "t", Prefix: "/fixed/", Handle: func(r *server.Request) { r.SendBytes("text/plain", r.Path) }},
-		server.Route{Frontend: "t", Path: "/count", MaxBodyBytes: testbed.MiB, Handle: count},
-		server.Route{Frontend: "t", Path: "/panic", Handle: func(*server.Request) { panic("bug") }},
+		server.Route{Frontend: "t", Rule: server.Anyone, Match: func(path []byte) bool { return bytes.HasSuffix(path, []byte("/x")) }, Handle: say("matched")},
+		server.Route{Frontend: "t", Rule: server.Anyone, Prefix: "/fixed/", Handle: func(r *server.Request) { r.SendBytes("text/plain", r.Path) }},
+		server.Route{Frontend: "t", Rule: server.Anyone, Path: "/count", MaxBodyBytes: testbed.MiB, Handle: count},
+		server.Route{Frontend: "t", Rule: server.Anyone, Path: "/panic", Handle: func(*server.Request) { panic("bug") }},
 	)
 	return box
 }
@@ -54,7 +51,7 @@ func TestFixedRoutesWinAndPathsStayRaw(t *testing.T) {
 }
 
 func TestUnknownPathsAre503UntilReady(t *testing.T) {
-	s := server.New(server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()})
+	s := server.New(newBox(t).Options)
 	defer func() { testbed.Must(t, s.Shutdown(context.Background())) }()
 	address, err := s.Listen("127.0.0.1:0")
 	testbed.Must(t, err)
@@ -164,4 +161,22 @@ func TestStalledMessagesDoNotKeepTheIntakeFromOthers(t *testing.T) {
 			t.Fatalf("declared as %d, the message came back changed", size)
 		}
 	}
+}
+
+func TestARouteWithoutARuleIsRefused(t *testing.T) {
+	box := newBox(t)
+	defer func() {
+		if recover() == nil {
+			t.Fatal("it was mounted")
+		}
+	}()
+	box.Server.Mount(server.Route{Frontend: "t", Path: "/new", Handle: say("secret")})
+}
+
+func TestAPanicInParallelWorkCostsOneRequest(t *testing.T) {
+	box := newBox(t)
+	box.Server.Mount(server.Route{Frontend: "t", Rule: server.Anyone, Path: "/many", Handle: func(*server.Request) {
+		server.Parallel(50, func(int) { panic("bug") })
+	}})
+	box.Get("/many").Is(500)
 }

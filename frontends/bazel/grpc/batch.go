@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"strings"
-	"sync"
-	"sync/atomic"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -13,14 +11,13 @@ import (
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/server"
 )
 
 const (
 	// maxBatchBytes of blobs leave room for framing in the 4 MiB that clients accept.
 	maxBatchBytes = 3 << 20
 	maxBatchItems = 1 << 16
-	// batchWorkers let a batch's device reads, bucket reads and flushes overlap.
-	batchWorkers = 16
 )
 
 // Field numbers of the requests and their replies.
@@ -83,22 +80,13 @@ func (b *batch) add(i item, bytes int64) error {
 
 // each does the work for every item that has not failed yet.
 func (c call) each(items []item, work func(*item) error) {
-	var taken atomic.Int64
-	drain := func() {
-		for n := taken.Add(1); n <= int64(len(items)); n = taken.Add(1) {
-			if i := &items[n-1]; i.err == nil {
-				if i.err = c.Context().Err(); i.err == nil {
-					i.err = c.server.rpc.Guard(func() error { return work(i) })
-				}
+	server.Parallel(len(items), func(n int) {
+		if i := &items[n]; i.err == nil {
+			if i.err = c.Context().Err(); i.err == nil {
+				i.err = work(i)
 			}
 		}
-	}
-	var helpers sync.WaitGroup
-	for range min(len(items), batchWorkers) - 1 {
-		helpers.Go(drain)
-	}
-	drain()
-	helpers.Wait()
+	})
 }
 
 // appendOutcome appends an item's digest and status. Pants needs one even if OK.

@@ -4,6 +4,7 @@ import (
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"github.com/bazelbuild/remote-apis/build/bazel/semver"
 
+	"rackcache/frontends/auth"
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/fastcdc"
 	"rackcache/frontends/bazel/internal/rpc"
@@ -17,7 +18,7 @@ func (c call) getCapabilities([]byte) (rpc.Message, error) {
 		HighApiVersion: &semver.SemVer{Major: 2, Minor: 12},
 		CacheCapabilities: &repb.CacheCapabilities{
 			DigestFunctions:                 bazel.Functions(),
-			ActionCacheUpdateCapabilities:   &repb.ActionCacheUpdateCapabilities{UpdateEnabled: true},
+			ActionCacheUpdateCapabilities:   &repb.ActionCacheUpdateCapabilities{UpdateEnabled: c.client.Role >= auth.Write},
 			MaxBatchTotalSizeBytes:          maxBatchBytes,
 			MaxCasBlobSizeBytes:             c.cache.MaxBlobBytes(),
 			SymlinkAbsolutePathStrategy:     repb.SymlinkAbsolutePathStrategy_ALLOWED,

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 
+	"rackcache/frontends/auth"
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
@@ -29,6 +30,7 @@ const apiPackage = "build.bazel.remote.execution.v2."
 type Options struct {
 	Cache   *bazel.Cache
 	Intake  *server.Intake
+	Gate    *auth.Gate
 	Logger  *slog.Logger
 	Metrics *metrics.Set
 }
@@ -41,10 +43,11 @@ type Server struct {
 	stopping chan struct{}
 }
 
-// A call is an RPC and the cache that it is for.
+// A call is an RPC, its client, and that client's cache.
 type call struct {
 	*rpc.Call
 	server *Server
+	client auth.Identity
 	cache  *bazel.Cache
 }
 
@@ -55,29 +58,33 @@ func New(options Options) *Server {
 		Logger: options.Logger, Metrics: options.Metrics, Frontend: "bazel",
 		Code: codeOf, StallTimeout: server.StallTimeout,
 	})
-	s.rpc.Register(apiPackage+"Capabilities", s.method("GetCapabilities", unary(call.getCapabilities)))
+	s.rpc.Register(apiPackage+"Capabilities", s.method("GetCapabilities", auth.Read, unary(call.getCapabilities)))
 	s.rpc.Register(apiPackage+"ActionCache",
-		s.method("GetActionResult", unary(call.getActionResult)),
-		s.method("UpdateActionResult", unary(call.updateActionResult)))
+		s.method("GetActionResult", auth.Read, unary(call.getActionResult)),
+		s.method("UpdateActionResult", auth.Write, unary(call.updateActionResult)))
 	s.rpc.Register(apiPackage+"ContentAddressableStorage",
-		s.method("FindMissingBlobs", unary(call.findMissingBlobs)),
-		s.method("BatchUpdateBlobs", unary(call.batchUpdateBlobs)),
-		s.method("BatchReadBlobs", unary(call.batchReadBlobs)),
-		s.method("GetTree", call.getTree),
-		s.method("SplitBlob", call.splitBlob),
-		s.method("SpliceBlob", call.spliceBlob))
+		s.method("FindMissingBlobs", auth.Read, unary(call.findMissingBlobs)),
+		s.method("BatchUpdateBlobs", auth.Write, unary(call.batchUpdateBlobs)),
+		s.method("BatchReadBlobs", auth.Read, unary(call.batchReadBlobs)),
+		s.method("GetTree", auth.Read, call.getTree),
+		s.method("SplitBlob", auth.Read, call.splitBlob),
+		s.method("SpliceBlob", auth.Write, call.spliceBlob))
 	s.rpc.Register("google.bytestream.ByteStream",
-		s.method("Read", call.read),
-		s.method("Write", call.write),
-		s.method("QueryWriteStatus", unary(call.queryWriteStatus)))
+		s.method("Read", auth.Read, call.read),
+		s.method("Write", auth.Write, call.write),
+		s.method("QueryWriteStatus", auth.Write, unary(call.queryWriteStatus)))
 	grpc_health_v1.RegisterHealthServer(s.rpc, &healthService{server: s})
-	reflection.Register(s.rpc)
+	reflection.Register(forReaders{s.rpc, s})
 	return s
 }
 
-func (s *Server) method(name string, handle func(call) error) rpc.Method {
+func (s *Server) method(name string, needs auth.Role, handle func(call) error) rpc.Method {
 	return rpc.Method{Name: name, Handle: func(c *rpc.Call) error {
-		return handle(call{Call: c, server: s, cache: s.options.Cache})
+		client, err := s.admit(c.Context(), needs)
+		if err != nil {
+			return err
+		}
+		return handle(call{Call: c, server: s, client: client, cache: s.options.Cache.For(client.Tenant)})
 	}}
 }
 

@@ -19,8 +19,7 @@ const (
 
 // A partialKey is the whole resource name, as one uuid may serve many blobs.
 type partialKey struct {
-	cache *bazel.Cache
-	name  string
+	tenant, name string
 }
 
 // A partial is an upload that can be resumed. It belongs to one call at a time,

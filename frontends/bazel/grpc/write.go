@@ -79,7 +79,7 @@ func (c call) receiveWhole(stream *writeStream, r resource) (committed int64, er
 }
 
 func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed int64, err error) {
-	p, err := c.server.partials.claim(partialKey{c.cache, stream.name}, c.Call)
+	p, err := c.server.partials.claim(partialKey{c.client.Tenant, stream.name}, c.Call)
 	if err != nil {
 		return 0, err
 	}
@@ -138,6 +138,6 @@ func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
 		return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: r.digest.Size, Complete: true})
 	}
 	// Bazel takes the full size for success, but the blob is not verified yet.
-	kept := min(c.server.partials.size(partialKey{c.cache, query.GetResourceName()}), max(r.digest.Size-1, 0))
+	kept := min(c.server.partials.size(partialKey{c.client.Tenant, query.GetResourceName()}), max(r.digest.Size-1, 0))
 	return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: kept})
 }

@@ -28,6 +28,7 @@ func Route(cache *bazel.Cache) server.Route {
 	return server.Route{
 		Frontend:     "bazel",
 		Match:        func(path []byte) bool { _, ok := parsePath(path); return ok },
+		Rule:         server.ByMethod,
 		MaxBodyBytes: cache.MaxBlobBytes(),
 		Handle:       func(r *server.Request) { frontend{cache.For(r.Tenant), jsonSlots}.handle(r) },
 	}

@@ -15,6 +15,7 @@ import (
 
 	"rackcache/blockdev/faulty"
 	"rackcache/blockdev/testbed"
+	"rackcache/frontends/auth"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -23,12 +24,11 @@ import (
 // A Box lasts as long as its test, which fails if it leaks a loan of the store.
 type Box struct {
 	Client
-	Device  *faulty.Device
-	Local   *pagecache.Store
-	Store   *origin.Store
-	Server  *server.Server
-	Logger  *slog.Logger
-	Metrics *metrics.Set
+	server.Options
+	Device *faulty.Device
+	Local  *pagecache.Store
+	Store  *origin.Store
+	Server *server.Server
 }
 
 // New returns a box with an empty store. Its server has no routes yet.
@@ -42,13 +42,15 @@ func New(t testing.TB, capacity int64, buckets ...origin.Address) *Box {
 // Open returns a box on a formatted device.
 func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	t.Helper()
-	b := &Box{Device: device, Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()}
+	b := &Box{Device: device, Options: server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()}}
 	var err error
 	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
 	testbed.Must(t, err)
 	b.Store, err = origin.NewStore(b.Local, origin.Options{Buckets: buckets, HedgeQuantile: 0.99, Logger: b.Logger})
 	testbed.Must(t, err)
-	b.Server = server.New(server.Options{Logger: b.Logger, Metrics: b.Metrics})
+	b.Gate, err = auth.NewGate("", auth.Write)
+	testbed.Must(t, err)
+	b.Server = server.New(b.Options)
 	b.Server.Ready()
 	address, err := b.Server.Listen("127.0.0.1:0")
 	testbed.Must(t, err)

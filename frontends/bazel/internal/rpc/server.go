@@ -88,7 +88,7 @@ func (s *Server) handler(method Method) grpc.StreamHandler {
 	var outcomes [codes.Unauthenticated + 1]server.LazyCounter
 	return func(_ any, stream grpc.ServerStream) error {
 		call := s.begin(stream)
-		outcome := s.Status(s.Guard(func() error { return method.Handle(call) }))
+		outcome := s.Status(s.guard(func() error { return method.Handle(call) }))
 		call.end()
 		s.meter.CountBytes(call.received, call.sent)
 		outcomes[outcome.Code()].Inc(s.options.Metrics, func() string {
@@ -98,8 +98,8 @@ func (s *Server) handler(method Method) grpc.StreamHandler {
 	}
 }
 
-// Guard turns a panic into an error. Goroutines that a handler starts need it too.
-func (s *Server) Guard(work func() error) (err error) {
+// guard turns a panic into an error.
+func (s *Server) guard(work func() error) (err error) {
 	defer func() {
 		if fault := recover(); fault != nil {
 			s.options.Logger.Error("a handler panicked; this is a bug", "panic", fault, "stack", string(debug.Stack()))

@@ -1,0 +1,93 @@
+package buck
+
+import (
+	"io"
+	"sync"
+
+	"rackcache/pagecache"
+)
+
+// smallWorkBytes of metadata cost no more than the connection that they are for.
+const smallWorkBytes = 32 << 10
+
+// An allowance bounds the metadata that one request has in memory. Few requests at
+// a time may have much, and never while they wait for their client.
+type allowance struct {
+	places chan struct{}
+	mu     sync.Mutex // guards used
+	used   int64
+}
+
+// take reports false, and takes nothing, if that would pass the limit.
+func (a *allowance) take(bytes, limit int64) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.used+bytes > limit {
+		return false
+	}
+	if a.used <= smallWorkBytes && a.used+bytes > smallWorkBytes {
+		a.places <- struct{}{}
+	}
+	a.used += bytes
+	return true
+}
+
+// release may be called again.
+func (a *allowance) release() {
+	if a.used > smallWorkBytes {
+		<-a.places
+	}
+	a.used = 0
+}
+
+// A parcel is bytes that wait for a client: in memory if they are few, and
+// otherwise in the log. It must be closed.
+type parcel struct {
+	bytes  []byte
+	object *pagecache.Object
+}
+
+func pack(store *pagecache.Store, bytes []byte) (p parcel, err error) {
+	if len(bytes) <= 2*smallWorkBytes {
+		return parcel{bytes: bytes}, nil
+	}
+	w := store.NewWriter(int64(len(bytes)))
+	_, _ = w.Write(bytes) // Finish has the error.
+	p.object, err = w.Finish()
+	return p, err
+}
+
+func (p parcel) size() int64 {
+	if p.object != nil {
+		return p.object.Size()
+	}
+	return int64(len(p.bytes))
+}
+
+func (p parcel) writeTo(w io.Writer) (int64, error) {
+	if p.object != nil {
+		return writeObject(w, p.object)
+	}
+	n, err := w.Write(p.bytes)
+	return int64(n), err
+}
+
+func (p parcel) addTo(w *pagecache.Writer) error {
+	if p.object != nil {
+		return w.Splice(p.object, 0, p.object.Size())
+	}
+	_, err := w.Write(p.bytes)
+	return err
+}
+
+func (p parcel) close() {
+	if p.object != nil {
+		_ = p.object.Close()
+	}
+}
+
+func writeObject(w io.Writer, object *pagecache.Object) (int64, error) {
+	reader := object.NewReader(0, object.Size())
+	defer reader.Close()
+	return reader.WriteTo(w)
+}
