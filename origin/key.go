@@ -85,6 +85,12 @@ func Segment(text string) string {
 	return segment.String()
 }
 
+// SegmentStart returns what the Segment of any text with this prefix starts with.
+func SegmentStart(prefix string) string {
+	segment := Segment(prefix)
+	return segment[:min(len(segment), segmentStartBytes)]
+}
+
 const segmentStartBytes = maxSegmentBytes - 1 - 2*sha256.Size
 
 func (s *Store) localKey(key Key) pagecache.Key {

@@ -35,7 +35,7 @@ func FuzzSegment(f *testing.F) {
 	f.Add("a/b", "a=2fb")
 	f.Add("..", strings.Repeat("é", 200))
 	f.Fuzz(func(t *testing.T, a, b string) {
-		if !safeSegment.MatchString(Segment(b)) || (a == b) != (Segment(a) == Segment(b)) {
+		if !safeSegment.MatchString(Segment(b)) || (a == b) != (Segment(a) == Segment(b)) || !strings.HasPrefix(Segment(a+b), SegmentStart(a)) {
 			t.Fatalf("they become %q and %q", Segment(a), Segment(b))
 		}
 	})

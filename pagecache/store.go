@@ -9,6 +9,8 @@
 package pagecache
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
 	"errors"
 	"log/slog"
 	"sync"
@@ -124,6 +126,14 @@ func (s *Store) start(ring *pagelog.Ring) (err error) {
 
 // MaxObjectBytes returns the size of the largest object: half the capacity.
 func (s *Store) MaxObjectBytes() int64 { return s.log.Capacity / 2 }
+
+// Secret returns a key for one purpose that lasts as long as the store, and that
+// only someone who can read the device can know.
+func (s *Store) Secret(purpose string) []byte {
+	mac := hmac.New(sha256.New, s.log.HashSeed[:])
+	mac.Write([]byte(purpose))
+	return mac.Sum(nil)
+}
 
 // Sync returns once all that is visible is also durable.
 func (s *Store) Sync() error { return s.log.Sync() }

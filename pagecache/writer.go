@@ -161,6 +161,21 @@ func (w *Writer) Splice(from *Object, offset, length int64) error {
 	return w.err
 }
 
+// SpliceStored is Splice for the object of a key, from an offset to its end. A
+// large one needs no device read. ErrNotFound leaves the writer usable.
+func (w *Writer) SpliceStored(key Key, offset int64) error {
+	var spans []layout.Span
+	entry, found := w.store.resolve(w.store.log.Fingerprint(key.encode(nil)), asUpload, &spans)
+	from := &Object{store: w.store, size: entry.Size}
+	if found && spans != nil {
+		from.hold(spans)
+	} else if from, _ = w.store.Peek(key); from == nil {
+		return ErrNotFound
+	}
+	defer from.Close()
+	return w.Splice(from, offset, from.size-offset)
+}
+
 // Reread calls read with what was written so far, which it may go through once.
 // It adds nothing to the log.
 func (w *Writer) Reread(read func(io.Reader) error) error {

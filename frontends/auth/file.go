@@ -3,6 +3,7 @@ package auth
 import (
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -112,12 +113,20 @@ func List(path string) ([]Entry, error) {
 	return parse(path, lines)
 }
 
+// newToken has the shape of a JWT only because BuildKit sends nothing else. Its
+// claims mean nothing here, and its signature is the secret.
+func newToken() string {
+	secret, encode := make([]byte, 24), base64.RawURLEncoding.EncodeToString
+	rand.Read(secret)
+	return encode([]byte(`{"alg":"HS256"}`)) + "." + encode([]byte(`{"ac":"[]","nbf":1,"exp":9e10}`)) + "." + encode(secret)
+}
+
 // AddToken makes a token, and keeps only its hash. It creates the file if need be.
 func AddToken(path string, id Identity) (token string, err error) {
 	if err := id.validate(); err != nil {
 		return "", err
 	}
-	token = "rc_" + strings.ToLower(rand.Text())
+	token = newToken()
 	line := strings.TrimSuffix(fmt.Sprintf("%s:%s%x:%v:%s", id.Name, tokenScheme, sha256.Sum256([]byte(token)), id.Role, id.Tenant), ":")
 	return token, edit(path, id.Name, func(lines []string, found *Entry) ([]string, error) {
 		if found != nil {

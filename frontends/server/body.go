@@ -29,6 +29,7 @@ type Body struct {
 	request  *Request
 	declared int64
 	received int64
+	limit    int64
 	err      error
 }
 
@@ -47,14 +48,22 @@ func declaredLength(ctx *fasthttp.RequestCtx) int64 {
 // Length returns the declared length, or pagecache.UnknownSize.
 func (b *Body) Length() int64 { return b.declared }
 
+// Narrow lowers the route's limit for this body, and fails one that is known to pass it.
+func (b *Body) Narrow(limit int64) error {
+	if b.limit = min(b.limit, limit); b.declared > b.limit {
+		return b.tooLarge()
+	}
+	return nil
+}
+
 func (b *Body) tooLarge() error {
-	return fmt.Errorf("%w: the limit for this request's body is %d bytes", pagecache.ErrTooLarge, b.request.route.MaxBodyBytes)
+	return fmt.Errorf("%w: the limit for this request's body is %d bytes", pagecache.ErrTooLarge, b.limit)
 }
 
 // Read implements io.Reader.
 func (b *Body) Read(p []byte) (int, error) {
 	n, err := b.read(p)
-	if b.received > b.request.route.MaxBodyBytes {
+	if b.received > b.limit {
 		return 0, b.tooLarge()
 	}
 	return n, err

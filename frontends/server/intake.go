@@ -49,6 +49,14 @@ func (in *Intake) Receive(ctx context.Context, client io.Reader, size int64, use
 	return load(client, size, use)
 }
 
+// ReceiveBody is Receive for the whole body of a request, of at most limit bytes.
+func (in *Intake) ReceiveBody(r *Request, limit int64, use func(message []byte) error) error {
+	if err := r.body.Narrow(limit); err != nil {
+		return err
+	}
+	return in.Receive(r.Context(), &r.body, r.body.declared, use)
+}
+
 var errMessageTooLarge = fmt.Errorf("%w: the limit for a message is %d bytes", pagecache.ErrTooLarge, MaxMessageBytes)
 
 func (in *Intake) spool(ctx context.Context, client io.Reader, declared int64, use func([]byte) error) error {

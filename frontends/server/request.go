@@ -47,6 +47,18 @@ func (r *requestCloser) Close() error {
 // shows only as a failed read or write.
 func (r *Request) Context() context.Context { return r.server.lifetime }
 
+// BaseURL returns the scheme and host by which the client has reached us.
+func (r *Request) BaseURL() string {
+	host := string(r.HTTP.Host())
+	if host == "" {
+		host = r.HTTP.LocalAddr().String()
+	}
+	if r.server.tls != nil {
+		return "https://" + host
+	}
+	return "http://" + host
+}
+
 // Header returns the first value of a request header.
 func (r *Request) Header(name string) []byte { return r.HTTP.Request.Header.Peek(name) }
 

@@ -126,6 +126,9 @@ func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
 	r.route = table.find(r.Path)
 	r.Identity = s.options.Gate.Identify(ctx.Request.Header.PeekAll("Authorization"))
 	r.body = Body{request: r, declared: declaredLength(ctx)}
+	if r.route != nil {
+		r.body.limit = r.route.MaxBodyBytes
+	}
 	switch {
 	case r.route == nil && !table.ready:
 		r.HTTP.Response.Header.Set("Retry-After", "1")

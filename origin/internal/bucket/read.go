@@ -184,3 +184,26 @@ func (b Bucket) Size(ctx context.Context, key string, patience time.Duration) (i
 	}
 	return aws.ToInt64(head.ContentLength), nil
 }
+
+// List returns up to limit keys that have a prefix, in the order of their names.
+func (b Bucket) List(ctx context.Context, prefix string, limit int, patience time.Duration) (keys []string, err error) {
+	for pages := s3.NewListObjectsV2Paginator(b.s3, &s3.ListObjectsV2Input{Bucket: &b.Name, Prefix: &prefix}); pages.HasMorePages() && len(keys) < limit; {
+		page, err := within(ctx, patience, func(ctx context.Context) (*s3.ListObjectsV2Output, error) { return pages.NextPage(ctx) })
+		if err != nil {
+			return keys, err
+		}
+		for _, object := range page.Contents {
+			keys = append(keys, aws.ToString(object.Key))
+		}
+	}
+	return keys, nil
+}
+
+// Presign returns a URL by which anyone can read an object for some time.
+func (b Bucket) Presign(ctx context.Context, key string, life time.Duration) (string, error) {
+	signed, err := s3.NewPresignClient(b.s3).PresignGetObject(ctx, &s3.GetObjectInput{Bucket: &b.Name, Key: &key}, s3.WithPresignExpires(life))
+	if err != nil {
+		return "", err
+	}
+	return signed.URL, nil
+}

@@ -1,0 +1,101 @@
+package actions
+
+import (
+	"bytes"
+	"net/http"
+	"strings"
+
+	"rackcache/frontends/server"
+)
+
+const (
+	twirpPrefix  = "/twirp/"
+	cacheService = "github.actions.results.api.v1.CacheService/"
+)
+
+// refuseTwirp has no member named "message", which would hide the code from BuildKit.
+func refuseTwirp(r *server.Request, err error) {
+	f := failureOf(err)
+	server.SendJSON(r, f.kind.status, struct {
+		Code    string `json:"code"`
+		Message string `json:"msg"`
+	}{f.kind.twirp, f.message})
+}
+
+var twirpMethods = map[string]struct {
+	fields requestFields
+	handle func(*caller, *server.Request, *twirpRequest) (twirpReply, error)
+}{
+	"CreateCacheEntry":         {requestFields{version: 3}, (*caller).createEntry},
+	"FinalizeCacheEntryUpload": {requestFields{size: 3, version: 4}, (*caller).finalizeEntry},
+	"GetCacheEntryDownloadURL": {requestFields{restoreKeys: 3, version: 4}, (*caller).getDownloadURL},
+}
+
+func (f *Frontend) serveTwirp(r *server.Request) error {
+	c, err := f.admit(r)
+	if err != nil {
+		return err
+	}
+	route := string(r.After(twirpPrefix))
+	name, ours := strings.CutPrefix(route, cacheService)
+	if !ours && f.options.Upstream != nil {
+		return f.forward(r, route)
+	}
+	method, known := twirpMethods[name]
+	if !ours || !known || !r.HTTP.IsPost() {
+		return failure{noRoute, "no such method; calls of other services need --actions-upstream"}
+	}
+
+	var request twirpRequest
+	binary := bytes.Contains(r.HTTP.Request.Header.ContentType(), []byte("protobuf"))
+	err = f.options.Intake.ReceiveBody(r, maxRequestBytes, func(body []byte) error {
+		if binary {
+			return request.decodeProtobuf(body, method.fields)
+		}
+		return request.decodeJSON(body)
+	})
+	if err != nil {
+		return err
+	}
+	reply, err := method.handle(c, r, &request)
+	switch {
+	case err != nil:
+	case binary:
+		r.SendBytes("application/protobuf", reply.protobuf())
+	default:
+		server.SendJSON(r, http.StatusOK, reply)
+	}
+	return err
+}
+
+func (c *caller) createEntry(r *server.Request, request *twirpRequest) (twirpReply, error) {
+	id, err := c.reserve(request.key, request.version, nil)
+	if err != nil {
+		return nil, err
+	}
+	return createReply{OK: true, URL: c.uploadURL(r, id)}, nil
+}
+
+func (c *caller) finalizeEntry(_ *server.Request, request *twirpRequest) (twirpReply, error) {
+	wanted, err := c.writeTarget(request.key, request.version)
+	if err != nil {
+		return nil, err
+	}
+	id, _ := c.claimant(wanted.name())
+	err = c.withUpload(id, func(u *upload) error { return c.finalize(u, request.size) })
+	switch {
+	case err == nil:
+		return finalizeReply{OK: true, ID: id}, nil
+	case failureOf(err).kind == unavailable: // Clients try that again.
+		return nil, err
+	}
+	return finalizeReply{Message: err.Error()}, nil
+}
+
+func (c *caller) getDownloadURL(r *server.Request, request *twirpRequest) (twirpReply, error) {
+	// BuildKit seeks by x-ms-range alone. S3 would ignore that, and it would not notice.
+	agent := strings.ToLower(string(r.HTTP.UserAgent()))
+	direct := c.options.DirectDownloads && !strings.Contains(agent, "buildkit") && !strings.Contains(agent, "go-actions-cache")
+	h, found, err := c.lookup(r, withoutEmptyRestoreKeys(append([]string{request.key}, request.restoreKeys...)), request.version, direct)
+	return lookupReply{found, h.url, h.key}, err
+}

@@ -1,0 +1,52 @@
+package keyvalue
+
+import (
+	"errors"
+	"net/http"
+
+	"rackcache/frontends/auth"
+	"rackcache/frontends/server"
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+const nxPrefix = "/v1/cache/"
+
+// nx never overwrites. Its client stops a run at any status but 200, 403, 404 and 409.
+type nx struct{ dialect }
+
+func (n nx) serve(r *server.Request) {
+	name, err := parseName(r.After(nxPrefix))
+	switch {
+	case err != nil:
+		r.Fail(http.StatusBadRequest, err.Error())
+		return
+	case r.IsRead():
+		err = n.get(r, name)
+	case r.HTTP.IsPut():
+		err = n.putOnce(r, name)
+	default:
+		r.FailMethod("GET, HEAD, PUT")
+	}
+	if errors.Is(err, pagecache.ErrExists) {
+		r.Fail(http.StatusConflict, err.Error())
+	} else if err != nil {
+		r.FailWith(err)
+	}
+}
+
+func (n nx) putOnce(r *server.Request, name []byte) error {
+	var size [1]int64
+	if n.store.For(r.Tenant).Sizes(r.Context(), []origin.Key{n.space.Key(name)}, size[:]); size[0] != pagecache.Absent {
+		return pagecache.ErrExists
+	}
+	return n.put(r, name, nil, (*origin.Store).CommitIfAbsent)
+}
+
+// refuseNx has an anonymous reader's upload passed over quietly, like a read-only token's.
+func refuseNx(r *server.Request, status int, message string) {
+	if status == http.StatusUnauthorized && r.Role == auth.Read {
+		status = http.StatusForbidden
+	}
+	r.Fail(status, message)
+}

@@ -1,0 +1,75 @@
+package keyvalue
+
+import (
+	"bytes"
+	"encoding/xml"
+	"fmt"
+	"net/http"
+	"time"
+
+	"rackcache/frontends/server"
+	"rackcache/origin"
+)
+
+const (
+	plainPrefix  = "/kv/"
+	plainMethods = "GET, HEAD, PUT, DELETE, OPTIONS, PROPFIND, MKCOL"
+)
+
+// plain serves Gradle, Maven, ccache, sccache and our own helper for Go. There are
+// no directories: each one exists, and lists nothing.
+type plain struct{ dialect }
+
+func (p plain) serve(r *server.Request) {
+	path := r.After(plainPrefix)
+	name, err := parseName(path)
+	isDirectory := len(path) == 0 || bytes.HasSuffix(path, []byte("/"))
+	switch method := string(r.HTTP.Method()); {
+	case method == "OPTIONS":
+		r.HTTP.Response.Header.Set("Allow", plainMethods)
+		r.HTTP.Response.Header.Set("DAV", "1")
+	case method == "MKCOL":
+		r.HTTP.SetStatusCode(http.StatusCreated)
+	case method == "PROPFIND" && isDirectory:
+		describe(r, time.Now(), "<D:resourcetype><D:collection/></D:resourcetype>")
+	case err != nil:
+		r.Fail(http.StatusBadRequest, err.Error())
+	default:
+		if err := p.serveValue(r, method, name); err != nil {
+			r.FailWith(err)
+		}
+	}
+}
+
+func (p plain) serveValue(r *server.Request, method string, name []byte) error {
+	switch method {
+	case "GET", "HEAD":
+		return p.get(r, name)
+	case "PUT":
+		r.HTTP.SetStatusCode(http.StatusCreated)
+		return p.put(r, name, nil, (*origin.Store).Commit)
+	case "DELETE":
+		r.HTTP.SetStatusCode(http.StatusNoContent)
+		return p.delete(r, name)
+	case "PROPFIND":
+		value, err := p.open(r, name)
+		if err != nil {
+			return err // The client then makes the directory, if it meant one.
+		}
+		defer value.Close()
+		describe(r, value.Created(), fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength>", value.Size()))
+	default:
+		r.FailMethod(plainMethods)
+	}
+	return nil
+}
+
+func describe(r *server.Request, modified time.Time, properties string) {
+	var href bytes.Buffer
+	_ = xml.EscapeText(&href, r.Path)
+	r.HTTP.SetStatusCode(http.StatusMultiStatus)
+	r.SendBytes("application/xml", fmt.Appendf([]byte(xml.Header),
+		`<D:multistatus xmlns:D="DAV:"><D:response><D:href>%s</D:href><D:propstat><D:prop>`+
+			`<D:getlastmodified>%s</D:getlastmodified>%s</D:prop><D:status>HTTP/1.1 200 OK</D:status>`+
+			`</D:propstat></D:response></D:multistatus>`, &href, modified.UTC().Format(http.TimeFormat), properties))
+}

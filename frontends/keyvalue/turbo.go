@@ -1,0 +1,148 @@
+package keyvalue
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"rackcache/frontends/auth"
+	"rackcache/frontends/server"
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+const (
+	turboPrefix    = "/v8/artifacts"
+	maxQueryBytes  = 1 << 20
+	maxQueryHashes = 10_000
+)
+
+// turboHeaders are stored as a value's metadata, in this order and a line each.
+var turboHeaders = [...]string{"x-artifact-duration", "x-artifact-tag", "x-artifact-sha", "x-artifact-dirty-hash"}
+
+// turbo keeps teams apart, as their hashes may be signed with different keys.
+type turbo struct {
+	dialect
+	intake *server.Intake
+}
+
+var errMalformed = errors.New("malformed request")
+
+func refuseTurbo(r *server.Request, status int, message string) {
+	type detail struct {
+		Code    string `json:"code"`
+		Message string `json:"message"`
+	}
+	server.SendJSON(r, status, struct {
+		Error detail `json:"error"`
+	}{detail{strings.ReplaceAll(strings.ToLower(http.StatusText(status)), " ", "_"), message}})
+}
+
+func (t turbo) serve(r *server.Request) {
+	var err error
+	switch rest := string(r.After(turboPrefix)); {
+	case r.HTTP.IsOptions():
+	case rest == "/status" && r.IsRead():
+		r.SendBytes("application/json", []byte(`{"status":"enabled"}`))
+	case rest == "/events" && r.HTTP.IsPost():
+	case rest == "" && r.HTTP.IsPost():
+		err = t.query(r)
+	case !strings.HasPrefix(rest, "/"):
+		err = pagecache.ErrNotFound
+	default:
+		err = t.serveArtifact(r, rest[1:])
+	}
+	if errors.Is(err, errMalformed) {
+		refuseTurbo(r, http.StatusBadRequest, err.Error())
+	} else if err != nil {
+		refuseTurbo(r, server.StatusOf(err), err.Error())
+	}
+}
+
+func turboName(r *server.Request, hash string) ([]byte, error) {
+	query := r.HTTP.QueryArgs()
+	team := cmp.Or(string(query.Peek("teamId")), string(query.Peek("slug")))
+	if hash == "" || strings.Contains(hash, "/") || len(team)+len(hash) >= maxNameBytes {
+		return nil, fmt.Errorf("%w: a hash has no slash, and with its team less than %d bytes", errMalformed, maxNameBytes)
+	}
+	return []byte(team + "/" + hash), nil
+}
+
+func storedHeaders(value *pagecache.Object) (values [len(turboHeaders)]string) {
+	copy(values[:], strings.Split(string(value.Meta()), "\n"))
+	return values
+}
+
+func (t turbo) serveArtifact(r *server.Request, hash string) error {
+	name, err := turboName(r, hash)
+	switch {
+	case err != nil:
+		return err
+	case r.IsRead():
+		value, err := t.open(r, name)
+		if err != nil {
+			return err
+		}
+		for i, text := range storedHeaders(value) {
+			if text != "" {
+				r.HTTP.Response.Header.Set(turboHeaders[i], text)
+			}
+		}
+		return r.SendObject(value, r.Header("Range"))
+	case !r.HTTP.IsPut():
+		r.FailMethod("GET, HEAD, PUT")
+	case r.Authorize(auth.Write):
+		var lines [len(turboHeaders)][]byte
+		for i, header := range turboHeaders {
+			lines[i] = r.Header(header)
+		}
+		r.SendBytes("application/json", []byte(`{"urls":[]}`))
+		return t.put(r, name, bytes.Join(lines[:], []byte("\n")), (*origin.Store).Commit)
+	}
+	return nil
+}
+
+type turboArtifact struct {
+	Size      int64  `json:"size"`
+	Duration  uint64 `json:"taskDurationMs"`
+	Tag       string `json:"tag,omitempty"`
+	SHA       string `json:"sha,omitempty"`
+	DirtyHash string `json:"dirtyHash,omitempty"`
+}
+
+func (t turbo) query(r *server.Request) error {
+	var asked struct{ Hashes []string }
+	err := t.intake.ReceiveBody(r, maxQueryBytes, func(body []byte) error {
+		if json.Unmarshal(body, &asked) != nil || len(asked.Hashes) > maxQueryHashes {
+			return fmt.Errorf(`%w: the body is {"hashes": [...]}, with up to %d`, errMalformed, maxQueryHashes)
+		}
+		return nil
+	})
+	names := make([][]byte, len(asked.Hashes))
+	for i := 0; i < len(names) && err == nil; i++ {
+		names[i], err = turboName(r, asked.Hashes[i])
+	}
+	if err != nil {
+		return err
+	}
+	found := make([]*turboArtifact, len(names))
+	server.Parallel(len(names), func(i int) {
+		if value, err := t.open(r, names[i]); err == nil {
+			defer value.Close()
+			headers := storedHeaders(value)
+			duration, _ := strconv.ParseUint(headers[0], 10, 32)
+			found[i] = &turboArtifact{value.Size(), duration, headers[1], headers[2], headers[3]}
+		}
+	})
+	byHash := make(map[string]*turboArtifact, len(found))
+	for i, hash := range asked.Hashes {
+		byHash[hash] = found[i]
+	}
+	server.SendJSON(r, http.StatusOK, byHash)
+	return nil
+}
