@@ -53,10 +53,8 @@ type knownBucket struct {
 // NewPages returns a cache that uses the AWS SDK's own settings. Unless allowed is
 // empty, it reads only buckets that match one of those patterns.
 func NewPages(s *Store, allowed []string) (*Pages, error) {
-	for _, pattern := range allowed {
-		if _, err := path.Match(pattern, ""); err != nil {
-			return nil, fmt.Errorf("%q is neither a bucket's name nor a pattern such as media-*", pattern)
-		}
+	if err := Check(nil, allowed); err != nil {
+		return nil, err
 	}
 	client, err := bucket.NewClient(s.lifetime, bucket.Settings{})
 	return &Pages{shared: s.shared, client: client, allowed: allowed}, err

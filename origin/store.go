@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path"
 	"sync"
 
 	"rackcache/origin/internal/hedge"
@@ -67,6 +68,18 @@ func NewStore(local *pagecache.Store, options Options) (*Store, error) {
 		s.background.Go(func() { s.probe(b) })
 	}
 	return &Store{shared: s}, nil
+}
+
+// Check returns what NewStore or NewPages would find wrong with their buckets. It
+// sends no request.
+func Check(backing []Address, allowed []string) error {
+	for _, pattern := range allowed {
+		if _, err := path.Match(pattern, ""); err != nil {
+			return fmt.Errorf("%q is neither a bucket's name nor a pattern such as media-*", pattern)
+		}
+	}
+	_, err := newBackings(backing)
+	return err
 }
 
 // For returns the store of a tenant, which shares no object with any other.

@@ -128,16 +128,20 @@ func (s *Store) verify(e index.Entry, run blocks, raw []byte) error {
 	return layout.VerifyBlocks(layout.ParseRecord(header.Bytes).Sums, run.first, raw)
 }
 
-// discard forgets a record that could not be read, unless it has moved
-// meanwhile. Either way, looking it up again makes progress.
-func (s *Store) discard(key layout.Key, e index.Entry, cause error) {
+// discard forgets a record that could not be read, unless it has moved meanwhile.
+// It reports whether looking it up again makes progress.
+func (s *Store) discard(key layout.Key, e index.Entry, cause error) (again bool) {
+	if errors.Is(cause, pagelog.ErrUnresponsive) {
+		return false
+	}
 	if !s.index.RemoveAt(s.log.Fingerprint(key), e.Position) || errors.Is(cause, pagelog.ErrReclaimed) {
-		return
+		return true
 	}
 	s.reportDamage(e.Position, cause)
 	if errors.Is(cause, layout.ErrCorrupt) {
 		s.reclaimer.bury(bytes.Clone(key))
 	}
+	return true
 }
 
 func (s *Store) reportDamage(at layout.Position, cause error) {

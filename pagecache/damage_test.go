@@ -14,7 +14,7 @@ import (
 
 func (r *rig) expectDamage(want int64) {
 	r.t.Helper()
-	report, err := pagecache.Check(r.device)
+	report, err := pagecache.Check(r.device, nil)
 	r.must(err)
 	if report.Damaged != want {
 		r.t.Fatalf("check found %q, want %d damaged places", report.Findings, want)

@@ -33,15 +33,17 @@ type Report struct {
 }
 
 // Inspect describes a store from its superblocks and summaries. It only reads.
-func Inspect(device blockdev.Device) (*Report, error) { return examine(device, nil) }
+func Inspect(device blockdev.Device, progress Progress) (*Report, error) {
+	return examine(device, nil, progress)
+}
 
 // Check is Inspect that also verifies every record. One that a power cut tore
 // before it was durable is no damage.
-func Check(device blockdev.Device) (*Report, error) {
-	return examine(device, blockdev.NewBuffer(layout.MaxPageBytes))
+func Check(device blockdev.Device, progress Progress) (*Report, error) {
+	return examine(device, blockdev.NewBuffer(layout.MaxPageBytes), progress)
 }
 
-func examine(device blockdev.Device, image []byte) (*Report, error) {
+func examine(device blockdev.Device, image []byte, progress Progress) (*Report, error) {
 	super, damagedCopies, err := readSuperblock(device)
 	if err != nil {
 		return nil, err
@@ -54,7 +56,7 @@ func examine(device blockdev.Device, image []byte) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	x := &examiner{ring: ring, image: image, Report: Report{
+	x := &examiner{ring: ring, survey: survey, progress: progress, image: image, Report: Report{
 		Version: layout.Version, ID: hex.EncodeToString(super.ID[:]), Created: super.Created,
 		CapacityBytes: super.Capacity, PageBytes: super.PageBytes, Pages: int64(super.Pages()),
 		PagesInUse: int64(survey.Open - survey.Tail + 1), PagesWritten: int64(survey.Open),
@@ -74,9 +76,11 @@ func examine(device blockdev.Device, image []byte) (*Report, error) {
 // An examiner replays the log into a store that never starts.
 type examiner struct {
 	Report
-	store Store
-	ring  *pagelog.Ring
-	image []byte // nil unless records are verified
+	store    Store
+	ring     *pagelog.Ring
+	survey   *pagelog.Survey
+	progress Progress
+	image    []byte // nil unless records are verified
 }
 
 func (x *examiner) found(deviceOffset int64, damage error) {
@@ -86,6 +90,7 @@ func (x *examiner) found(deviceOffset int64, damage error) {
 }
 
 func (x *examiner) BeginPage(listing *pagelog.Listing) {
+	x.progress.reach(listing.Page, x.survey)
 	if listing.Damage != nil {
 		x.found(x.ring.DeviceOffset(listing.Page), listing.Damage)
 	}

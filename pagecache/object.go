@@ -51,7 +51,9 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 		}
 		chunk, err := s.readBlocks(entry, want)
 		if err != nil {
-			s.discard(encoded, entry, err)
+			if !s.discard(encoded, entry, err) {
+				return nil, ErrNotFound
+			}
 			continue
 		}
 		record := layout.ParseRecord(chunk.Bytes)
@@ -136,7 +138,9 @@ func (o *Object) View(offset, length int64) (Chunk, error) {
 			}
 			return chunk, nil
 		}
-		o.store.discard(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err)
+		if !o.store.discard(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err) {
+			return Chunk{}, fmt.Errorf("%w: %w", ErrLost, err)
+		}
 	}
 }
 

@@ -20,21 +20,23 @@ func (s *Store) recover(ring *pagelog.Ring) (*pagelog.Log, error) {
 		return nil, err
 	}
 	s.index.Reserve(min(survey.Entries, int(s.options.IndexBytes/index.EntryBytes)))
-	if err := ring.Replay(survey, &replayer{Store: s, ring: ring}); err != nil {
+	if err := ring.Replay(survey, &replayer{Store: s, ring: ring, survey: survey}); err != nil {
 		return nil, err
 	}
 	s.index.Trim()
 	s.lastStamp.Store(uint64(survey.Stamp))
-	return ring.Resume(survey, cmp.Or(s.options.SyncInterval, backgroundSync), s.options.Logger)
+	return ring.Resume(survey, cmp.Or(s.options.SyncInterval, backgroundSync), s.options.Patience, s.options.Logger)
 }
 
 type replayer struct {
 	*Store
-	ring *pagelog.Ring
+	ring   *pagelog.Ring
+	survey *pagelog.Survey
 }
 
 // BeginPage dates a page's records by its end, which errs on the side of keeping them.
 func (r *replayer) BeginPage(listing *pagelog.Listing) {
+	r.options.Progress.reach(listing.Page, r.survey)
 	r.clock.Set(listing.Checkpoint.Clock, listing.Checkpoint.Stamp.Time())
 	if listing.Damage != nil {
 		r.reportScan(r.ring, listing)

@@ -51,8 +51,21 @@ type Options struct {
 	// SyncInterval is how much a crash may lose. Zero makes each write wait
 	// until it is durable.
 	SyncInterval time.Duration
-	// Logger may be nil.
-	Logger *slog.Logger
+	// Patience is how long the device may complete no I/O before it is taken to
+	// hang. Zero means 20 seconds.
+	Patience time.Duration
+	// Logger and Progress may be nil.
+	Logger   *slog.Logger
+	Progress Progress
+}
+
+// A Progress is told how many of the pages in use have been gone through.
+type Progress func(done, total int)
+
+func (p Progress) reach(page layout.Generation, s *pagelog.Survey) {
+	if p != nil {
+		p(int(page-s.Tail+1), int(s.Open-s.Tail+1))
+	}
 }
 
 // A Store is safe for concurrent use.
@@ -88,6 +101,9 @@ func Open(device blockdev.Device, options Options) (*Store, error) {
 	}
 	if options.IndexBytes == 0 {
 		options.IndexBytes = 1 << 30
+	}
+	if options.Patience == 0 {
+		options.Patience = 20 * time.Second
 	}
 	super, err := loadSuperblock(device, options.Logger)
 	if err != nil {

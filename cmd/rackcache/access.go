@@ -12,6 +12,7 @@ import (
 type accessFlags struct {
 	AuthFile  string     `placeholder:"FILE" help:"Tokens, made by rackcache token add, and bcrypt passwords as in htpasswd."`
 	Anonymous *auth.Role `placeholder:"none|read|write" help:"What a client may do without logging in. Default: write, or none with --auth-file."`
+	AccessLog bool       `help:"Log each request."`
 }
 
 func (f *accessFlags) anonymous() auth.Role {

@@ -13,18 +13,23 @@ import (
 var version = "development"
 
 type commandLine struct {
-	Serve   serveCommand   `cmd:"" default:"withargs" help:"Serve the cache. This is the default command."`
-	Format  formatCommand  `cmd:"" help:"Make an empty store on a device or in a file."`
-	Inspect inspectCommand `cmd:"" help:"Describe a store. Only reads."`
-	Check   checkCommand   `cmd:"" help:"Verify every checksum of a store that is not being served. Only reads."`
-	Token   tokenCommand   `cmd:"" help:"Manage the tokens of an auth file."`
+	Serve       serveCommand       `cmd:"" default:"withargs" help:"Serve the cache. This is the default command."`
+	Setup       setupCommand       `cmd:"" help:"Format a device and hand it to the installed service."`
+	Status      statusCommand      `cmd:"" help:"Show a running box."`
+	Config      configCommand      `cmd:"" help:"Work with the settings."`
+	Token       tokenCommand       `cmd:"" help:"Manage the tokens of an auth file."`
+	Format      formatCommand      `cmd:"" help:"Make an empty store on a device or in a file."`
+	Inspect     inspectCommand     `cmd:"" help:"Describe a store. Only reads."`
+	Check       checkCommand       `cmd:"" help:"Verify every checksum of a store that is not being served. Only reads."`
+	Gocacheprog gocacheprogCommand `cmd:"" help:"Be the go command's cache, as GOCACHEPROG."`
+	Generate    generateCommand    `cmd:"" hidden:"" help:"Print the man page or the completion for bash."`
 
 	Version kong.VersionFlag `short:"V" env:"-" help:"Print the version."`
 }
 
 func main() {
 	parsed := kong.Parse(&commandLine{},
-		kong.Name("rackcache"), kong.Description("A build cache for racks of machines."),
+		kong.Name("rackcache"), kong.Description(`A build cache for racks of machines. For the settings, see "rackcache serve --help".`),
 		kong.DefaultEnvars("RACKCACHE"), kong.Vars{"version": "rackcache " + version})
 	if err := parsed.Run(); err != nil {
 		fmt.Fprintln(os.Stderr, "rackcache:", err)

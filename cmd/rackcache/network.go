@@ -10,13 +10,13 @@ import (
 const defaultAddress = "127.0.0.1:8080"
 
 type networkFlags struct {
-	Listen      []string `placeholder:"ADDR" help:"Address for all protocols. Repeatable. Default: 127.0.0.1:8080, unless --fetch-listen or --port is given."`
-	FetchListen []string `placeholder:"ADDR" help:"Address for Cachey's routes alone, over HTTP/1.1 and HTTP/2. Repeatable."`
-	Port        *uint16  `placeholder:"N" help:"The same as --fetch-listen :N."`
-	TLSSelf     bool     `name:"tls-self" help:"Use TLS with a self-signed certificate, made at each start."`
-	TLSCert     string   `name:"tls-cert" placeholder:"FILE" help:"Use TLS with this PEM certificate chain."`
-	TLSKey      string   `name:"tls-key" placeholder:"FILE" help:"The certificate's PEM key."`
-	TLSClientCA string   `name:"tls-client-ca" placeholder:"FILE" help:"Admit only clients with a certificate from these PEM authorities."`
+	Listen      []address `placeholder:"ADDR" help:"Address for all protocols. Repeatable. Default: 127.0.0.1:8080, unless --fetch-listen or --port is given."`
+	FetchListen []address `placeholder:"ADDR" help:"Address for Cachey's routes alone, over HTTP/1.1 and HTTP/2. Repeatable."`
+	Port        *uint16   `placeholder:"N" help:"The same as --fetch-listen :N."`
+	TLSSelf     bool      `name:"tls-self" help:"Use TLS with a self-signed certificate, made at each start."`
+	TLSCert     string    `name:"tls-cert" placeholder:"FILE" help:"Use TLS with this PEM certificate chain."`
+	TLSKey      string    `name:"tls-key" placeholder:"FILE" help:"The certificate's PEM key."`
+	TLSClientCA string    `name:"tls-client-ca" placeholder:"FILE" help:"Admit only clients with a certificate from these PEM authorities."`
 }
 
 func (f *networkFlags) validate() error {
@@ -31,15 +31,15 @@ func (f *networkFlags) validate() error {
 	return nil
 }
 
-func (f *networkFlags) addresses() (main, fetchOnly []string) {
-	main, fetchOnly = f.Listen, f.FetchListen
+func (f *networkFlags) addresses() (main, cachey []address) {
+	main, cachey = f.Listen, f.FetchListen
 	if f.Port != nil {
-		fetchOnly = append(fetchOnly, fmt.Sprint(":", *f.Port))
+		cachey = append(cachey, address(fmt.Sprint(":", *f.Port)))
 	}
-	if len(main)+len(fetchOnly) == 0 {
-		main = []string{defaultAddress}
+	if len(main)+len(cachey) == 0 {
+		main = []address{defaultAddress}
 	}
-	return main, fetchOnly
+	return main, cachey
 }
 
 // certificates returns nil if there is no TLS.

@@ -19,7 +19,12 @@ type formatCommand struct {
 }
 
 func (c *formatCommand) Run() error {
-	file, err := volume.Volume{Path: c.Path, Capacity: int64(c.DiskCapacity)}.Format(c.Force)
+	return format(volume.Volume{Path: c.Path, Capacity: int64(c.DiskCapacity)}, c.Force)
+}
+
+func format(v volume.Volume, force bool) error {
+	defer time.AfterFunc(time.Second, func() { fmt.Fprintln(os.Stderr, "still examining and trimming", v.Path) }).Stop()
+	file, err := v.Format(force)
 	if err != nil {
 		return err
 	}
@@ -27,7 +32,7 @@ func (c *formatCommand) Run() error {
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	fmt.Printf("%s now holds an empty store of %v\n", file.Path(), byteSize(capacity))
+	fmt.Printf("%s now holds an empty store of %v\n", file.Path(), byteSize(capacity).rounded())
 	return nil
 }
 
@@ -53,13 +58,13 @@ func (c *checkCommand) Run() error {
 	return err
 }
 
-func (f *reportFlags) report(access blockdev.Access, examine func(blockdev.Device) (*pagecache.Report, error)) (*pagecache.Report, error) {
+func (f *reportFlags) report(access blockdev.Access, examine func(blockdev.Device, pagecache.Progress) (*pagecache.Report, error)) (*pagecache.Report, error) {
 	file, err := volume.Volume{Path: f.Path}.Open(access)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	report, err := examine(file)
+	report, err := examine(file, everySecond(func(percent int) { fmt.Fprintf(os.Stderr, "%d%%\r", percent) }))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", file.Path(), err)
 	}
@@ -74,9 +79,9 @@ func (f *reportFlags) report(access blockdev.Access, examine func(blockdev.Devic
 
 func printReport(r *pagecache.Report) {
 	fmt.Printf("store     %s, format %d, created %s\n", r.ID, r.Version, r.Created.Format(time.DateTime))
-	fmt.Printf("capacity  %v in %d pages of %v\n", byteSize(r.CapacityBytes), r.Pages, byteSize(r.PageBytes))
+	fmt.Printf("capacity  %v in %d pages of %v\n", byteSize(r.CapacityBytes).rounded(), r.Pages, byteSize(r.PageBytes).rounded())
 	fmt.Printf("pages     %d in use, %d written in all\n", r.PagesInUse, r.PagesWritten)
-	fmt.Printf("records   %d, %v\n", r.Records, byteSize(r.RecordBytes))
+	fmt.Printf("records   %d, %v\n", r.Records, byteSize(r.RecordBytes).rounded())
 	fmt.Printf("objects   %d\n", r.Objects)
 	fmt.Printf("damage    %d found\n", r.Damaged)
 	for _, finding := range r.Findings {

@@ -3,16 +3,20 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"net"
 	"os"
 	"os/signal"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
 	"golang.org/x/sync/errgroup"
 
+	"rackcache/frontends/actions"
 	"rackcache/frontends/admin"
 	"rackcache/frontends/auth"
 	"rackcache/frontends/bazel"
@@ -20,8 +24,10 @@ import (
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/buck"
 	"rackcache/frontends/fetch"
+	"rackcache/frontends/keyvalue"
 	"rackcache/frontends/server"
 	"rackcache/origin"
+	"rackcache/systemd"
 )
 
 const (
@@ -34,90 +40,132 @@ const (
 	ballastBytes = 24 << 20
 )
 
-type serveCommand struct {
-	Network networkFlags `embed:"" group:"Network"`
-	Storage storageFlags `embed:"" group:"Storage"`
-	Buckets bucketFlags  `embed:"" group:"Buckets"`
-	Access  accessFlags  `embed:"" group:"Access"`
-}
-
-func (c *serveCommand) Validate() error {
-	return errors.Join(c.Network.validate(), c.Storage.validate(), c.Buckets.validate(), c.Access.validate())
-}
+type serveCommand struct{ settings }
 
 // A service is the running program.
 type service struct {
-	*serveCommand
-	logger       *slog.Logger
-	metrics      *metrics.Set
-	gate         *auth.Gate
-	certificates *server.Certificates
-	// main has all routes, and fetchOnly has Cachey's.
-	main, fetchOnly *server.Server
-	admin           *admin.Frontend
-	rpc             *bazelgrpc.Server
+	*settings
+	server.Options
+	// main has all routes, and cachey has those of Cachey alone.
+	main, cachey *server.Server
+	admin        *admin.Frontend
+	rpc          *bazelgrpc.Server
+	jobs         *actions.Verifier
 }
 
 func (c *serveCommand) Run() error {
 	stopping, restoreSignals := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer restoreSignals()
-	s := &service{serveCommand: c, logger: slog.New(slog.NewTextHandler(os.Stderr, nil)), metrics: metrics.NewSet()}
-	metrics.ExposeMetadata(true)
-
-	// The ports open first, so that probes can tell loading from dead.
-	if err := s.listen(); err != nil {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	s, err := newService(&c.settings, systemd.NewLogger())
+	if err != nil {
 		return err
 	}
-	local, err := c.Storage.open(s.logger)
+
+	// Our own ports open first, so that probes can tell loading from dead. On
+	// systemd's, clients wait instead.
+	inherited, err := systemd.Sockets()
+	if err = errors.Join(err, s.listen(inherited)); err != nil {
+		return err
+	}
+	local, err := c.Storage.open(s.Logger, everySecond(func(percent int) { systemd.Progress(fmt.Sprintf("Loading the index: %d%%", percent)) }))
 	if err != nil {
 		return err
 	}
 	ballast := make([]byte, ballastBytes)
 	defer runtime.KeepAlive(ballast)
-	store, err := origin.NewStore(local, origin.Options{Buckets: c.Buckets.Origin, HedgeQuantile: c.Buckets.HedgeQuantile, Logger: s.logger})
+	store, err := origin.NewStore(local, origin.Options{Buckets: c.Buckets.Origin, HedgeQuantile: float64(c.Buckets.HedgeQuantile), Logger: s.Logger})
 	if err == nil {
-		err = s.mount(store)
+		err = errors.Join(s.mount(store), s.adopt(inherited))
 	}
 	if err != nil {
 		return errors.Join(err, local.Close())
 	}
-	s.logger.Info("ready", "version", version)
+	s.Logger.Info("ready", "version", version)
+	systemd.Ready()
 
-	<-stopping.Done()
+	go s.admin.Record(stopping)
+	go systemd.Watch(stopping, func() (string, error) {
+		stats := local.Stats()
+		return fmt.Sprintf("Serving %d objects; the device is %d%% full", stats.Objects, 100*stats.RecordBytes/stats.CapacityBytes), s.admin.Health()
+	})
+	for stopping.Err() == nil {
+		select {
+		case <-hangUps:
+			s.reload()
+		case <-stopping.Done():
+		}
+	}
 	restoreSignals() // A second signal ends the process at once.
-	s.logger.Info("stopping")
+	s.Logger.Info("stopping")
+	systemd.Stopping()
 	s.drain(store)
 	return local.Close()
 }
 
-func (s *service) listen() (err error) {
-	if s.certificates, err = s.Network.certificates(); err != nil {
-		return err
+// newService reads the files that the settings name. It opens no port and no device.
+func newService(c *settings, logger *slog.Logger) (*service, error) {
+	s := &service{settings: c, Options: server.Options{Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog}}
+	var certificateError, gateError, jobsError error
+	s.TLS, certificateError = c.Network.certificates()
+	s.Gate, gateError = auth.NewGate(c.Access.AuthFile, c.Access.anonymous())
+	s.jobs, jobsError = c.Actions.verifier(s.Logger)
+	if err := errors.Join(certificateError, gateError, jobsError, origin.Check(c.Buckets.Origin, c.Buckets.FetchAllow)); err != nil {
+		return nil, err
 	}
-	if s.gate, err = auth.NewGate(s.Access.AuthFile, s.Access.anonymous()); err != nil {
-		return err
-	}
-	options := server.Options{Logger: s.logger, Metrics: s.metrics, Gate: s.gate, TLS: s.certificates}
-	s.main = server.New(options)
-	options.RoutesOverHTTP2 = true
-	s.fetchOnly = server.New(options)
-
-	s.admin = admin.New(version, s.metrics)
+	bridged := s.Options
+	bridged.RoutesOverHTTP2 = true
+	s.main, s.cachey, s.admin = server.New(s.Options), server.New(bridged), admin.New(version, s.Metrics)
 	s.main.Mount(s.admin.Routes()...)
-	s.fetchOnly.Mount(s.admin.ProbeRoutes()...)
-	main, fetchOnly := s.Network.addresses()
-	return errors.Join(s.bind(s.main, main, "all"), s.bind(s.fetchOnly, fetchOnly, "fetch"))
+	s.cachey.Mount(s.admin.CacheyRoutes()...)
+	return s, nil
 }
 
-func (s *service) bind(to *server.Server, addresses []string, routes string) error {
-	for _, address := range addresses {
-		bound, err := to.Listen(address)
+// cacheySocket is the FileDescriptorName that stands for --fetch-listen. Any other
+// stands for --listen.
+const cacheySocket = "fetch"
+
+func (s *service) listen(inherited map[string][]net.Listener) error {
+	main, cachey := s.Network.addresses()
+	for name := range inherited {
+		if name == cacheySocket {
+			cachey = nil
+		} else {
+			main = nil
+		}
+	}
+	for i, a := range slices.Concat(main, cachey) {
+		listener, err := net.Listen("tcp", string(a))
+		if err == nil {
+			err = s.serveOn(listener, i >= len(main))
+		}
 		if err != nil {
 			return err
 		}
-		s.logger.Info("listening", "address", bound, "routes", routes)
 	}
 	return nil
+}
+
+func (s *service) adopt(inherited map[string][]net.Listener) (err error) {
+	for name, listeners := range inherited {
+		for _, listener := range listeners {
+			err = errors.Join(err, s.serveOn(listener, name == cacheySocket))
+		}
+	}
+	return err
+}
+
+func (s *service) serveOn(listener net.Listener, cacheyOnly bool) error {
+	if cacheyOnly {
+		s.Logger.Info("listening", "address", listener.Addr(), "routes", "fetch")
+		return s.cachey.Adopt(listener)
+	}
+	s.Logger.Info("listening", "address", listener.Addr(), "routes", "all")
+	if bound, ok := listener.Addr().(*net.TCPAddr); ok && !bound.IP.IsLoopback() && s.Access.anonymous() >= auth.Write && s.Network.TLSClientCA == "" {
+		s.Logger.Warn("anonymous writes are allowed beyond loopback: anyone who reaches this port can poison builds; see --auth-file", "address", bound)
+	}
+	return s.main.Adopt(listener)
 }
 
 func (s *service) mount(store *origin.Store) error {
@@ -125,31 +173,48 @@ func (s *service) mount(store *origin.Store) error {
 	if err != nil {
 		return err
 	}
-	cachey := fetch.New(pages, s.metrics, func() int { return s.main.Connections() + s.fetchOnly.Connections() })
-	cache, intake := bazel.NewCache(store, s.metrics), server.NewIntake(store.Local())
+	cachey := fetch.New(pages, s.Metrics, func() int { return s.main.Connections() + s.cachey.Connections() })
+	cache, intake := bazel.NewCache(store, s.Metrics), server.NewIntake(store.Local())
 
-	s.fetchOnly.Mount(cachey.Routes()...)
+	s.cachey.Mount(cachey.Routes()...)
 	s.main.Mount(cachey.Routes()...)
-	s.main.Mount(bazelhttp.Route(cache))
-	s.main.Mount(buck.Routes(store, intake, s.metrics)...)
-	s.rpc = bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: intake, Gate: s.gate, Logger: s.logger, Metrics: s.metrics})
+	s.main.Mount(bazelhttp.Route(cache), s.main.PurgeRoute())
+	s.main.Mount(buck.Routes(store, intake, s.Metrics)...)
+	s.main.Mount(keyvalue.New(store, intake, s.Metrics).Routes()...)
+	s.main.Mount(actions.New(actions.Options{
+		Store: store, Intake: intake, Metrics: s.Metrics, Jobs: s.jobs, NeedsLogin: s.Gate.HasFile(),
+		PublicURL: s.Actions.PublicURL.parsed, Upstream: s.Actions.ActionsUpstream.parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
+	}).Routes()...)
+	s.rpc = bazelgrpc.New(bazelgrpc.Options{Options: s.Options, Cache: cache, Intake: intake})
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()
-	s.fetchOnly.Ready()
+	s.cachey.Ready()
 	s.admin.SetStore(store)
 	return nil
+}
+
+func (s *service) reload() {
+	err := s.Gate.Reload()
+	if s.TLS != nil {
+		err = errors.Join(err, s.TLS.Reload())
+	}
+	if err != nil {
+		s.Logger.Error("a file cannot be reloaded; what it held before stays in force", "error", err)
+		return
+	}
+	s.Logger.Info("reloaded")
 }
 
 func (s *service) drain(store *origin.Store) {
 	draining, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
 	var drains errgroup.Group
-	for _, shutdown := range []func(context.Context) error{s.main.Shutdown, s.fetchOnly.Shutdown, s.rpc.Shutdown} {
+	for _, shutdown := range []func(context.Context) error{s.main.Shutdown, s.cachey.Shutdown, s.rpc.Shutdown} {
 		drains.Go(func() error { return shutdown(draining) })
 	}
 	if errors.Is(drains.Wait(), context.DeadlineExceeded) {
-		s.logger.Warn("transfers still under way are cut", "after", drainTimeout)
+		s.Logger.Warn("transfers still under way are cut", "after", drainTimeout)
 	}
 	flushing, cancel := context.WithTimeout(context.Background(), backlogTimeout)
 	defer cancel()

@@ -106,7 +106,7 @@ func TestBadFlags(t *testing.T) {
 		`neither "always"`: {"--sync", "never"},
 		"block or fs":      {"--disk-path", t.TempDir(), "--disk-kind", "tape"},
 		"need --disk-path": {"--disk-capacity", "1GiB"},
-		"missing port":     {"--listen", "127.0.0.1"},
+		"with a port":      {"--listen", "127.0.0.1"},
 	} {
 		fails(t, words, append([]string{"--listen", "127.0.0.1:0"}, arguments...)...)
 	}

@@ -25,7 +25,7 @@ const (
 
 type storageFlags struct {
 	DiskPath     string       `placeholder:"PATH" help:"A block device, a file, or a directory to hold the file. Without it the cache is in memory only."`
-	DiskKind     volume.Kind  `placeholder:"block|fs" help:"What the path must be. Default: whatever it is."`
+	DiskKind     diskKind     `placeholder:"block|fs" help:"What the path must be. Default: whatever it is."`
 	DiskCapacity byteSize     `placeholder:"SIZE" help:"Size of a new store. Default: the device, the existing store, or 80% of the free space."`
 	Memory       byteSize     `placeholder:"SIZE" help:"RAM for cached bytes. Default: 4GiB, or a quarter of a small machine."`
 	IndexMemory  byteSize     `placeholder:"SIZE" help:"RAM that the index may grow to before objects are evicted. Default: a quarter of the machine."`
@@ -35,9 +35,7 @@ type storageFlags struct {
 
 func (f *storageFlags) validate() error {
 	switch {
-	case f.DiskKind != volume.AnyKind && f.DiskKind != volume.Block && f.DiskKind != volume.FileSystem:
-		return fmt.Errorf("--disk-kind is block or fs, not %q", f.DiskKind)
-	case f.DiskPath == "" && (f.DiskKind != volume.AnyKind || f.DiskCapacity != 0):
+	case f.DiskPath == "" && (f.DiskKind != "" || f.DiskCapacity != 0):
 		return errors.New("--disk-kind and --disk-capacity need --disk-path")
 	case f.DiskPath == "" && f.Memory != 0 && f.Memory < 2*pagecache.MinCapacity:
 		return fmt.Errorf("without --disk-path, --memory must be at least %v", byteSize(2*pagecache.MinCapacity))
@@ -47,18 +45,20 @@ func (f *storageFlags) validate() error {
 	return nil
 }
 
-func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
-	share := byteSize(machineMemory() / 4)
+func (f *storageFlags) memory() (tier, index byteSize) {
+	share := byteSize(machineMemory() / 4 &^ (1<<20 - 1))
+	return cmp.Or(f.Memory, min(usualMemory, share)), cmp.Or(f.IndexMemory, share)
+}
+
+func (f *storageFlags) open(logger *slog.Logger, progress pagecache.Progress) (*pagecache.Store, error) {
+	tier, index := f.memory()
 	options := pagecache.Options{
-		MemoryBytes:  int64(cmp.Or(f.Memory, min(usualMemory, share))),
-		IndexBytes:   int64(cmp.Or(f.IndexMemory, share)),
-		SyncInterval: time.Duration(f.Sync),
-		Logger:       logger,
+		MemoryBytes: int64(tier), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync), Logger: logger, Progress: progress,
 	}
 	var device blockdev.Device
 	var err error
 	if f.DiskPath != "" {
-		device, err = volume.Volume{Path: f.DiskPath, Kind: f.DiskKind, Capacity: int64(f.DiskCapacity)}.Provision(logger)
+		device, err = volume.Volume{Path: f.DiskPath, Kind: volume.Kind(f.DiskKind), Capacity: int64(f.DiskCapacity)}.Provision(logger)
 	} else {
 		logger.Warn("there is no --disk-path; the cache is in memory, and ends with the process")
 		capacity := blockdev.AlignDown(options.MemoryBytes / 4 * 3)
@@ -76,8 +76,8 @@ func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	}
 	debug.FreeOSMemory()
 	stats := store.Stats()
-	logger.Info("the store is loaded", "path", f.DiskPath, "capacity", byteSize(stats.CapacityBytes),
-		"objects", stats.Objects, "memory", byteSize(options.MemoryBytes), "took", time.Since(began).Round(time.Millisecond))
+	logger.Info("the store is loaded", "path", f.DiskPath, "capacity", byteSize(stats.CapacityBytes).rounded(),
+		"objects", stats.Objects, "memory", byteSize(options.MemoryBytes).rounded(), "took", time.Since(began).Round(time.Millisecond))
 	return store, nil
 }
 

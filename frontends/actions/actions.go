@@ -5,7 +5,6 @@ package actions
 
 import (
 	"errors"
-	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
@@ -26,14 +25,13 @@ type Options struct {
 	Store   *origin.Store
 	Intake  *server.Intake
 	Metrics *metrics.Set
-	Logger  *slog.Logger
 
 	// Jobs verifies jobs' tokens. Without it, all jobs share one scope.
 	Jobs *Verifier
 	// NeedsLogin refuses a client that is neither a verified job nor logged in.
 	NeedsLogin bool
 	// PublicURL starts the signed URLs, in place of the address that the client reached.
-	PublicURL string
+	PublicURL *url.URL
 	// Upstream, if set, is sent the calls of other Twirp services.
 	Upstream *url.URL
 	// DirectDownloads hands out a bucket's own URL for an archive that it has.
@@ -73,10 +71,10 @@ func (f *Frontend) Routes() []server.Route {
 			},
 		}
 	}
-	upload, download := route(refuseBlob, f.serveUpload), route(refuseBlob, f.serveDownload)
-	upload.Prefix, download.Prefix = uploadPrefix, downloadPrefix
+	upload, download, rest := route(refuseBlob, f.serveUpload), route(refuseBlob, f.serveDownload), route(refuseREST, f.serveREST)
+	upload.Prefix, download.Prefix, rest.Purge = uploadPrefix, downloadPrefix, f.purge
 	return slices.Concat([]server.Route{upload, download},
-		server.Below(restPrefix, route(refuseREST, f.serveREST)), server.Below(twirpPrefix, route(refuseTwirp, f.serveTwirp)))
+		server.Below(restPrefix, rest), server.Below(twirpPrefix, route(refuseTwirp, f.serveTwirp)))
 }
 
 // unscoped is the one scope of clients that are not verified jobs.

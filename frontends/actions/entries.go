@@ -1,6 +1,7 @@
 package actions
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -169,14 +170,15 @@ func (c *cache) readNotice(e *entry) bool {
 	return err == nil
 }
 
-// Purge removes the entry that an unverified client finds under exactly this key
-// and version, or a job if repository and scope are given.
-func (f *Frontend) Purge(r *server.Request, repository, scope, key, version string) (err error) {
-	c := f.cacheOf(r, r.Tenant)
-	if scope == "" {
-		scope = unscoped
+// purge takes a lookup of one key, which must match exactly. For a job's entry it
+// also takes the repository's id and the scope.
+func (f *Frontend) purge(r *server.Request) (err error) {
+	argument := func(name string) string { return string(r.HTTP.QueryArgs().Peek(name)) }
+	c, key, version := f.cacheOf(r, r.Tenant), argument("keys"), argument("version")
+	if cmp.Or(checkKey(key), checkVersion(version)) != nil {
+		return server.ErrNoEntry
 	}
-	wanted := entry{shelf: shelfOf(repository, scope, version), key: key}
+	wanted := entry{shelf: shelfOf(argument("repository"), cmp.Or(argument("scope"), unscoped), version), key: key}
 	doomed, _ := c.noticed(wanted.shelf, key)
 	if e, _, found := c.indexed(wanted.name(), c.local.Peek); found {
 		doomed = append(doomed, e)

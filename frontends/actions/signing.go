@@ -1,7 +1,6 @@
 package actions
 
 import (
-	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
@@ -37,7 +36,11 @@ func (c *cache) signedURL(r *server.Request, path string, life time.Duration) st
 	if c.tenant != "" {
 		query.Set("ns", c.tenant)
 	}
-	return strings.TrimRight(cmp.Or(c.options.PublicURL, r.BaseURL()), "/") + path + "?" + query.Encode()
+	base := r.BaseURL()
+	if c.options.PublicURL != nil {
+		base = strings.TrimRight(c.options.PublicURL.String(), "/")
+	}
+	return base + path + "?" + query.Encode()
 }
 
 // verify returns the cache that a signed URL is for.

@@ -2,7 +2,9 @@ package admin
 
 import (
 	"bytes"
+	"fmt"
 	"io"
+	"slices"
 
 	"github.com/VictoriaMetrics/metrics"
 
@@ -11,20 +13,40 @@ import (
 	"rackcache/pagecache"
 )
 
-func (f *Frontend) serveMetrics(r *server.Request) {
-	var page bytes.Buffer
-	store, ready := f.store.Load(), uint64(0)
-	if health(store) == nil {
+func (f *Frontend) serveMetrics(r *server.Request, exported []family) {
+	var series bytes.Buffer
+	ready := uint64(0)
+	if f.Health() == nil {
 		ready = 1
 	}
-	metrics.WriteGaugeUint64(&page, "rackcache_ready", ready)
-	if store != nil {
-		writeStoreMetrics(&page, store.Local().Stats())
-		writeBucketMetrics(&page, store)
+	metrics.WriteGaugeUint64(&series, "rackcache_ready", ready)
+	if store := f.store.Load(); store != nil {
+		writeStoreMetrics(&series, store.Local().Stats())
+		writeBucketMetrics(&series, store)
 	}
-	f.metrics.WritePrometheus(&page)
-	metrics.WriteProcessMetrics(&page)
-	r.SendBytes("text/plain; version=0.0.4", page.Bytes())
+	f.metrics.WritePrometheus(&series)
+	metrics.WriteProcessMetrics(&series)
+	metrics.WriteFDMetrics(&series)
+	r.SendBytes("text/plain; version=0.0.4", document(series.Bytes(), exported))
+}
+
+// document groups series by family under a help text, which the library lacks.
+func document(series []byte, exported []family) (page []byte) {
+	byName := map[string][]byte{}
+	for line := range bytes.Lines(series) {
+		name := string(line[:max(bytes.IndexAny(line, "{ "), 0)])
+		byName[name] = append(byName[name], line...)
+	}
+	for _, f := range exported {
+		lines := byName[f.name]
+		if f.kind == histogram {
+			lines = slices.Concat(byName[f.name+"_bucket"], byName[f.name+"_sum"], byName[f.name+"_count"])
+		}
+		if len(lines) > 0 {
+			page = fmt.Appendf(page, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n%[4]s", f.name, f.help, f.kind, lines)
+		}
+	}
+	return page
 }
 
 func writeStoreMetrics(w io.Writer, s pagecache.Stats) {

@@ -32,6 +32,9 @@ var (
 	tenantPattern = regexp.MustCompile(`^([a-z0-9][a-z0-9_.-]{0,62})?$`)
 )
 
+// IsTenant reports whether a name is that of a namespace.
+func IsTenant(name string) bool { return tenantPattern.MatchString(name) }
+
 // An Entry is one login of an auth file.
 type Entry struct {
 	Identity
@@ -49,7 +52,7 @@ func (id Identity) validate() error {
 		return errors.New("a name has 1 to 128 characters, without a colon, and starts with neither a space nor #")
 	case id.Role == None:
 		return errors.New("a login's role is read, write or admin")
-	case !tenantPattern.MatchString(id.Tenant):
+	case !IsTenant(id.Tenant):
 		return errors.New("a namespace has up to 63 lowercase letters, digits, dots, dashes and underscores")
 	}
 	return nil

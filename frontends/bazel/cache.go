@@ -108,6 +108,19 @@ func (c *Cache) holds(d Digest) bool {
 // Holds reports whether a client may skip the upload of a blob. It asks no bucket.
 func (c *Cache) Holds(d Digest) bool { return c.holds(d) && c.store.Local().Settle() == nil }
 
+// PurgeBlob removes a blob.
+func (c *Cache) PurgeBlob(d Digest) error {
+	if other := d.otherGuess(); d.guessed {
+		if err := c.store.Delete(blobs.Key(other.name())); err != nil {
+			return err
+		}
+	}
+	return c.store.Delete(blobs.Key(d.name()))
+}
+
+// PurgeResult removes an entry of the action cache.
+func (c *Cache) PurgeResult(a Action) error { return c.store.Delete(results.Key(a.name)) }
+
 // Compress writes a blob from an offset on as zstd, one frame to each Write.
 func (c *Cache) Compress(w io.Writer, blob *pagecache.Object, offset int64) (int64, error) {
 	return c.codec.Compress(w, blob, offset)

@@ -39,6 +39,14 @@ func (f *frontend) serveBinary(r *server.Request) {
 	}
 }
 
+func (f *frontend) purge(r *server.Request) error {
+	key := bytes.TrimPrefix(r.After(artifactsPath), []byte("/"))
+	if !isKey(string(key)) {
+		return server.ErrNoEntry
+	}
+	return f.store.For(r.Tenant).Delete(entries.Key(key))
+}
+
 func (x *exchange) fetchBinary(key string) error {
 	found, err := x.find(key, binaryForm)
 	if err != nil {

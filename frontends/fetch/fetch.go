@@ -36,7 +36,7 @@ func New(pages *origin.Pages, set *metrics.Set, connections func() int) *Fronten
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
 	return []server.Route{
-		{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch)},
+		{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch), Purge: f.purge},
 		{Frontend: "admin", Path: "/stats", Rule: server.Readers, Handle: server.ReadOnly(f.meters.serveStats)},
 	}
 }
@@ -66,6 +66,14 @@ func (f *Frontend) fetch(r *server.Request) {
 		t.requests.count(failedAtFirst, err)
 		fail(r, err)
 	}
+}
+
+func (f *Frontend) purge(r *server.Request) error {
+	kind, object, refused := parsePath(r.Path[len(prefix):])
+	if refused != nil {
+		return server.ErrNoEntry
+	}
+	return f.pages.Forget(&origin.Paged{Tenant: r.Tenant, Kind: kind, Object: object}, 0, origin.MaxPages)
 }
 
 var errDamaged = errors.New("the cached page is damaged")

@@ -46,16 +46,13 @@ func New(store *origin.Store, intake *server.Intake, set *metrics.Set) *Frontend
 
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
-	const name = "keyvalue"
-	limit := f.plain.store.Local().MaxObjectBytes()
-	return slices.Concat(
-		[]server.Route{
-			{Frontend: name, Prefix: plainPrefix, Rule: server.ByMethod, MaxBodyBytes: limit, Handle: f.plain.serve},
-			{Frontend: name, Path: "/kv", Rule: server.ByMethod, MaxBodyBytes: limit, Handle: f.plain.serve},
-		},
-		server.Below(turboPrefix, server.Route{Frontend: name, Rule: server.Readers, Refuse: refuseTurbo, MaxBodyBytes: limit, Handle: f.turbo.serve}),
-		server.Below(nxPrefix, server.Route{Frontend: name, Rule: server.ByMethod, Refuse: refuseNx, MaxBodyBytes: limit, Handle: f.nx.serve}),
-	)
+	route := func(rule server.Rule, handle func(*server.Request), purge func(*server.Request) error) server.Route {
+		return server.Route{Frontend: "keyvalue", Rule: rule, MaxBodyBytes: f.plain.store.Local().MaxObjectBytes(), Handle: handle, Purge: purge}
+	}
+	plain, root := route(server.ByMethod, f.plain.serve, f.plain.purgeBelow(plainPrefix)), route(server.ByMethod, f.plain.serve, nil)
+	turbo, nx := route(server.Readers, f.turbo.serve, f.turbo.purge), route(server.ByMethod, f.nx.serve, f.nx.purgeBelow(nxPrefix))
+	plain.Prefix, root.Path, turbo.Refuse, nx.Refuse = plainPrefix, "/kv", refuseTurbo, refuseNx
+	return slices.Concat([]server.Route{plain, root}, server.Below(turboPrefix, turbo), server.Below(nxPrefix, nx))
 }
 
 // parseName decodes once, so that clients which escape differently agree.
@@ -101,4 +98,14 @@ func (d dialect) put(r *server.Request, name, meta []byte, how commit) error {
 
 func (d dialect) delete(r *server.Request, name []byte) error {
 	return d.store.For(r.Tenant).Delete(d.space.Key(name))
+}
+
+func (d dialect) purgeBelow(prefix string) func(*server.Request) error {
+	return func(r *server.Request) error {
+		name, err := parseName(r.After(prefix))
+		if err != nil {
+			return server.ErrNoEntry
+		}
+		return d.delete(r, name)
+	}
 }

@@ -73,6 +73,14 @@ func turboName(r *server.Request, hash string) ([]byte, error) {
 	return []byte(team + "/" + hash), nil
 }
 
+func (t turbo) purge(r *server.Request) error {
+	name, err := turboName(r, string(r.After(turboPrefix+"/")))
+	if err != nil {
+		return server.ErrNoEntry
+	}
+	return t.delete(r, name)
+}
+
 func storedHeaders(value *pagecache.Object) (values [len(turboHeaders)]string) {
 	copy(values[:], strings.Split(string(value.Meta()), "\n"))
 	return values

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,9 +17,13 @@ const acceptPause = 50 * time.Millisecond
 
 // limitStalls has the kernel drop a connection whose peer takes no data. Unlike
 // a write deadline, that never cuts a download that is slow but moving.
-func limitStalls(_, _ string, socket syscall.RawConn) error {
+func limitStalls(listener *net.TCPListener) error {
+	socket, err := listener.SyscallConn()
+	if err != nil {
+		return err
+	}
 	var optionError error
-	err := socket.Control(func(fd uintptr) {
+	err = socket.Control(func(fd uintptr) {
 		optionError = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(StallTimeout.Milliseconds()))
 	})
 	return errors.Join(err, optionError)
@@ -38,7 +41,7 @@ func (s *Server) accept(listener net.Listener) {
 			}
 			time.Sleep(acceptPause)
 		default:
-			go s.sort(conn.(*net.TCPConn))
+			s.arriving.Go(func() { s.sort(conn.(*net.TCPConn)) })
 		}
 		failing = err != nil
 	}

@@ -96,3 +96,25 @@ func (l Lookups) Count(hit bool) {
 		l.misses.Inc()
 	}
 }
+
+// Totals is what one frontend has counted.
+type Totals struct{ Hits, Misses, ReceivedBytes, SentBytes uint64 }
+
+// TotalsOf adds up a frontend's counters.
+func TotalsOf(set *metrics.Set, frontend string) (t Totals) {
+	label := fmt.Sprintf(`_total{frontend=%q`, frontend)
+	for _, name := range set.ListMetricNames() {
+		switch family, _, ours := strings.Cut(name, label); {
+		case !ours:
+		case family == "rackcache_received_bytes":
+			t.ReceivedBytes += set.GetOrCreateCounter(name).Get()
+		case family == "rackcache_sent_bytes":
+			t.SentBytes += set.GetOrCreateCounter(name).Get()
+		case strings.HasSuffix(name, `result="hit"}`):
+			t.Hits += set.GetOrCreateCounter(name).Get()
+		case strings.HasSuffix(name, `result="miss"}`):
+			t.Misses += set.GetOrCreateCounter(name).Get()
+		}
+	}
+	return t
+}

@@ -26,7 +26,8 @@ type Request struct {
 	route    *mountedRoute
 	body     Body
 	download download
-	bridged  bool // from HTTP/2
+	bridged  bool   // from HTTP/2
+	logged   func() // nil without an access log
 }
 
 type requestKey struct{}
@@ -37,6 +38,9 @@ type requestCloser Request
 func (r *requestCloser) Close() error {
 	if r.route != nil {
 		r.route.meter.CountBytes(r.body.received, r.download.sent)
+	}
+	if r.logged != nil {
+		r.logged()
 	}
 	r.download.release()
 	r.server.requests.Put((*Request)(r))

@@ -5,6 +5,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/valyala/fasthttp"
 )
@@ -29,6 +30,8 @@ type Route struct {
 	// MaxBodyBytes bounds the request body. Zero is for a route that reads none.
 	MaxBodyBytes int64
 	Handle       func(*Request)
+	// Purge, if set, removes the entry that a GET of the request's path would read.
+	Purge func(*Request) error
 }
 
 // Below returns a route twice: for a fixed prefix, which wins over all that
@@ -162,12 +165,24 @@ func (s *Server) answer(r *Request, admitted bool) {
 	ctx := r.HTTP
 	// fasthttp closes user values once the response is written.
 	ctx.SetUserValue(requestKey{}, (*requestCloser)(r))
+	if s.options.AccessLog {
+		defer r.prepareLog(time.Now(), string(r.Path))
+	}
 	if admitted {
 		s.handle(r)
 	}
 	r.body.drain()
 	if r.route != nil {
 		r.route.meter.CountRequest(ctx.Method(), ctx.Response.StatusCode())
+	}
+}
+
+// prepareLog copies what is gone by the time that the response has been sent.
+func (r *Request) prepareLog(began time.Time, path string) {
+	client, method, status := r.HTTP.RemoteAddr(), string(r.HTTP.Method()), r.HTTP.Response.StatusCode()
+	r.logged = func() {
+		r.server.options.Logger.Info("request", "client", client, "login", r.Name, "method", method, "path", path,
+			"status", status, "received", r.body.received, "sent", r.download.sent, "took", time.Since(began))
 	}
 }
 

@@ -38,6 +38,8 @@ type Options struct {
 	Logger  *slog.Logger
 	Metrics *metrics.Set
 	Gate    *auth.Gate
+	// AccessLog logs each request, without its query, which may hold a signature.
+	AccessLog bool
 	// TLS, if set, is required of every client.
 	TLS *Certificates
 	// RoutesOverHTTP2 serves GET and HEAD of the routes over HTTP/2 as well,
@@ -56,6 +58,8 @@ type Server struct {
 	requests     sync.Pool
 
 	bridgedConnections atomic.Int64
+	// arriving is the listeners, and the connections that have not yet spoken.
+	arriving sync.WaitGroup
 	// lifetime ends when requests that are still running should give up.
 	lifetime context.Context
 	abandon  context.CancelFunc
@@ -104,16 +108,27 @@ func New(options Options) *Server {
 
 // Listen starts to accept connections, and returns the address that was bound.
 func (s *Server) Listen(address string) (net.Addr, error) {
-	config := net.ListenConfig{Control: limitStalls}
-	listener, err := config.Listen(s.lifetime, "tcp", address)
+	listener, err := net.Listen("tcp", address)
 	if err != nil {
 		return nil, err
+	}
+	return listener.Addr(), s.Adopt(listener)
+}
+
+// Adopt starts to accept the connections of a TCP listener, and takes it over.
+func (s *Server) Adopt(listener net.Listener) error {
+	socket, isTCP := listener.(*net.TCPListener)
+	if !isTCP {
+		return fmt.Errorf("%v is not a TCP socket", listener.Addr())
+	}
+	if err := limitStalls(socket); err != nil {
+		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.listeners = append(s.listeners, listener)
-	go s.accept(listener)
-	return listener.Addr(), nil
+	s.arriving.Go(func() { s.accept(listener) })
+	return nil
 }
 
 // HTTP2 returns the connections that speak HTTP/2, after any TLS handshake.
@@ -135,10 +150,22 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}
 	s.listeners = nil
 	s.mu.Unlock()
+	s.awaitArrivals(ctx)
 	if s.bridge != nil {
 		err = errors.Join(err, s.bridge.Shutdown(ctx))
 	}
 	return errors.Join(err, s.http.ShutdownWithContext(ctx), s.http1.Close(), s.http2.Close())
+}
+
+// awaitArrivals lets a client that has only just connected have its request served.
+func (s *Server) awaitArrivals(ctx context.Context) {
+	const patience = 500 * time.Millisecond
+	ctx, arrived := context.WithTimeout(ctx, patience)
+	go func() {
+		s.arriving.Wait()
+		arrived()
+	}()
+	<-ctx.Done()
 }
 
 // debugLogger keeps clients' broken connections out of the operator's log.

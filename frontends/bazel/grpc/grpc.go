@@ -7,10 +7,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log/slog"
 	"net"
 
-	"github.com/VictoriaMetrics/metrics"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection"
@@ -28,11 +26,10 @@ const apiPackage = "build.bazel.remote.execution.v2."
 
 // Options are the settings of a Server.
 type Options struct {
-	Cache   *bazel.Cache
-	Intake  *server.Intake
-	Gate    *auth.Gate
-	Logger  *slog.Logger
-	Metrics *metrics.Set
+	// Options are those of the HTTP server on the same port.
+	server.Options
+	Cache  *bazel.Cache
+	Intake *server.Intake
 }
 
 // A Server serves a cache over gRPC.
@@ -55,7 +52,7 @@ type call struct {
 func New(options Options) *Server {
 	s := &Server{options: options, partials: newPartials(options.Cache.MaxBlobBytes()), stopping: make(chan struct{})}
 	s.rpc = rpc.NewServer(rpc.Options{
-		Logger: options.Logger, Metrics: options.Metrics, Frontend: "bazel",
+		Logger: options.Logger, Metrics: options.Metrics, AccessLog: options.AccessLog, Frontend: "bazel",
 		Code: codeOf, StallTimeout: server.StallTimeout,
 	})
 	s.rpc.Register(apiPackage+"Capabilities", s.method("GetCapabilities", auth.Read, unary(call.getCapabilities)))
@@ -81,7 +78,7 @@ func New(options Options) *Server {
 func (s *Server) method(name string, needs auth.Role, handle func(call) error) rpc.Method {
 	return rpc.Method{Name: name, Handle: func(c *rpc.Call) error {
 		client, err := s.admit(c.Context(), needs)
-		if err != nil {
+		if c.Login = client.Name; err != nil {
 			return err
 		}
 		return handle(call{Call: c, server: s, client: client, cache: s.options.Cache.For(client.Tenant)})

@@ -46,7 +46,7 @@ func newBox(t *testing.T) *box { return serve(t, servertest.New(t, capacity)) }
 func serve(t *testing.T, b *servertest.Box) *box {
 	cache := bazel.NewCache(b.Store, b.Metrics)
 	b.Server.Mount(bazelhttp.Route(cache))
-	s := bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: server.NewIntake(b.Local), Gate: b.Gate, Logger: b.Logger, Metrics: b.Metrics})
+	s := bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: server.NewIntake(b.Local), Options: b.Options})
 	go s.Serve(b.Server.HTTP2())
 	t.Cleanup(func() { testbed.Must(t, s.Shutdown(context.Background())) })
 	return (&box{Box: b, t: t}).reconnect()

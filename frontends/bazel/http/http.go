@@ -31,6 +31,7 @@ func Route(cache *bazel.Cache) server.Route {
 		Rule:         server.ByMethod,
 		MaxBodyBytes: cache.MaxBlobBytes(),
 		Handle:       func(r *server.Request) { frontend{cache.For(r.Tenant), jsonSlots}.handle(r) },
+		Purge:        func(r *server.Request) error { return purge(cache.For(r.Tenant), r.Path) },
 	}
 }
 
@@ -53,13 +54,29 @@ func parsePath(path []byte) (t target, ok bool) {
 	return t, ok
 }
 
-// instance returns the name that a gRPC client would use for the same cache.
-func (t target) instance() (string, error) {
+// action has the instance name that a gRPC client would use for the same cache.
+func (t target) action(d bazel.Digest) (bazel.Action, error) {
 	instance, err := url.PathUnescape(string(bytes.Trim(t.prefix, "/")))
 	if err != nil {
-		return "", fmt.Errorf("%w instance name: %w", bazel.ErrInvalid, err)
+		return bazel.Action{}, fmt.Errorf("%w instance name: %w", bazel.ErrInvalid, err)
 	}
-	return instance, nil
+	return bazel.NewAction(instance, d)
+}
+
+func purge(cache *bazel.Cache, path []byte) error {
+	t, _ := parsePath(path)
+	digest, err := bazel.ParseHash(bazel.Guessed, t.hash)
+	if err != nil {
+		return server.ErrNoEntry
+	}
+	if t.isBlob {
+		return cache.PurgeBlob(digest)
+	}
+	action, err := t.action(digest)
+	if err != nil {
+		return server.ErrNoEntry
+	}
+	return cache.PurgeResult(action)
 }
 
 func (f frontend) handle(r *server.Request) {
@@ -90,11 +107,7 @@ func (f frontend) serve(r *server.Request) error {
 		return f.putBlob(r, digest)
 	}
 
-	instance, err := t.instance()
-	if err != nil {
-		return err
-	}
-	action, err := bazel.NewAction(instance, digest)
+	action, err := t.action(digest)
 	switch {
 	case err != nil:
 		return err

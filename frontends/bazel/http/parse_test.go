@@ -13,7 +13,6 @@ func FuzzParsePath(f *testing.F) {
 			if joined := string(found.prefix) + kind + string(found.hash); joined != string(path) {
 				t.Fatalf("the parts make %q", joined)
 			}
-			_, _ = found.instance()
 		}
 	})
 }

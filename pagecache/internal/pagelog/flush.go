@@ -95,12 +95,14 @@ func (l *Log) writeDurably(p *pageBuffer, page layout.Generation, start, end int
 	if start == end {
 		return nil
 	}
-	if err := l.device.Write(p.data[start:end], l.DeviceOffset(page)+int64(start)); err != nil {
-		return err
-	}
-	l.bytesWritten.Add(int64(end - start))
-	l.flushes.Add(1)
-	return l.device.Flush()
+	return l.writes.around(func() error {
+		if err := l.device.Write(p.data[start:end], l.DeviceOffset(page)+int64(start)); err != nil {
+			return err
+		}
+		l.bytesWritten.Add(int64(end - start))
+		l.flushes.Add(1)
+		return l.device.Flush()
+	})
 }
 
 // addReceipt appends a receipt for a flush that covered the checkpoint and the

@@ -1,6 +1,7 @@
 package pagelog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -24,14 +25,16 @@ var (
 // A Log appends to a Ring. One page fills in RAM while the one before is written.
 type Log struct {
 	*Ring
-	logger       *slog.Logger
-	buffers      [2]pageBuffer // page g is in buffers[g%2]
-	tail         atomic.Uint64 // mirrors checkpoint.Tail for readers
-	bytesWritten atomic.Int64
-	flushes      atomic.Int64
-	wake         chan struct{}
-	stop         chan struct{}
-	stopped      chan struct{}
+	logger        *slog.Logger
+	buffers       [2]pageBuffer // page g is in buffers[g%2]
+	tail          atomic.Uint64 // mirrors checkpoint.Tail for readers
+	bytesWritten  atomic.Int64
+	flushes       atomic.Int64
+	reads, writes gauge
+	readsHang     atomic.Bool
+	wake          chan struct{}
+	stop          chan struct{}
+	stopped       chan struct{}
 
 	mu         sync.Mutex // guards the fields below, and those of the buffers
 	progress   sync.Cond  // signalled whenever the flusher succeeds or fails
@@ -42,11 +45,16 @@ type Log struct {
 	appended   layout.Position
 	durable    layout.Position
 	failure    error // why the last write failed, until one succeeds
+	ailment    error // what the vigil has found
 }
 
+// trouble returns why appends fail at present, or nil. It needs mu.
+func (l *Log) trouble() error { return cmp.Or(l.failure, l.ailment) }
+
 // Resume continues the log where a replayed survey says that it ends. What is
-// appended is flushed within syncInterval, as far as the device keeps up.
-func (r *Ring) Resume(s *Survey, syncInterval time.Duration, logger *slog.Logger) (*Log, error) {
+// appended is flushed within syncInterval, as far as the device keeps up. A device
+// that completes no I/O for as long as patience is taken to hang.
+func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *slog.Logger) (*Log, error) {
 	// After a kill, what we have just read may be only in the device's cache.
 	if err := r.device.Flush(); err != nil {
 		return nil, err
@@ -83,6 +91,7 @@ func (r *Ring) Resume(s *Survey, syncInterval time.Duration, logger *slog.Logger
 
 	// Flushing twice an interval leaves half of it for the flush itself.
 	go l.flushLoop(max(syncInterval/2, time.Millisecond))
+	go l.keepVigil(patience)
 	return l, nil
 }
 
@@ -93,7 +102,7 @@ func (l *Log) buffer(page layout.Generation) *pageBuffer { return &l.buffers[pag
 func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.failure == nil && l.buffer(l.open).room(entry.Bytes()) < record.Bytes() {
+	for l.trouble() == nil && l.buffer(l.open).room(entry.Bytes()) < record.Bytes() {
 		if l.freePages() == 0 {
 			return ErrFull
 		}
@@ -103,8 +112,8 @@ func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 			l.turnPage()
 		}
 	}
-	if l.failure != nil {
-		return l.failure
+	if err := l.trouble(); err != nil {
+		return err
 	}
 	p := l.buffer(l.open)
 	entry.Position = p.put(l.Superblock, record)
@@ -140,8 +149,8 @@ func (l *Log) Sync() error {
 
 func (l *Log) awaitFlusher(done func() bool) error {
 	for !done() {
-		if l.failure != nil {
-			return l.failure
+		if err := l.trouble(); err != nil {
+			return err
 		}
 		l.wakeFlusher()
 		l.progress.Wait()
@@ -151,12 +160,18 @@ func (l *Log) awaitFlusher(done func() bool) error {
 
 // Read is Ring.Read for a log in motion. It pins nothing: a page is overwritten
 // only after it is released, so bytes are good if their page outlasts the read.
-func (l *Log) Read(buffer []byte, at layout.Position, n int) ([]byte, error) {
+func (l *Log) Read(buffer []byte, at layout.Position, n int) (raw []byte, err error) {
 	page, offset := l.Locate(at)
 	if l.buffer(page).copyOut(buffer[:n], page, offset) {
 		return buffer[:n], nil
 	}
-	raw, err := l.Ring.Read(buffer, at, n)
+	if l.readsHang.Load() { // Each further read would cost a thread.
+		return nil, ErrUnresponsive
+	}
+	err = l.reads.around(func() error {
+		raw, err = l.Ring.Read(buffer, at, n)
+		return err
+	})
 	if uint64(page) < l.tail.Load() {
 		return nil, ErrReclaimed
 	}
@@ -208,7 +223,7 @@ func (l *Log) State() State {
 	return State{
 		Tail: l.checkpoint.Tail, Open: l.open,
 		RoomBytes:    int64(l.freePages())*int64(l.PageBytes) + int64(l.buffer(l.open).room(0)),
-		BytesWritten: l.bytesWritten.Load(), Flushes: l.flushes.Load(), Failure: l.failure,
+		BytesWritten: l.bytesWritten.Load(), Flushes: l.flushes.Load(), Failure: l.trouble(),
 	}
 }
 

@@ -30,6 +30,9 @@ type transportStream interface {
 
 // A Call is one RPC. Only Abort may be called from another goroutine.
 type Call struct {
+	// Login is for the access log.
+	Login string
+
 	stream    grpc.ServerStream
 	transport transportStream
 

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/server"
@@ -35,6 +36,8 @@ const (
 type Options struct {
 	Logger  *slog.Logger
 	Metrics *metrics.Set
+	// AccessLog logs each call.
+	AccessLog bool
 	// Frontend labels the byte counts.
 	Frontend string
 	// Code returns the code for an error of a handler that has none of its own.
@@ -87,13 +90,18 @@ func (s *Server) Register(service string, methods ...Method) {
 func (s *Server) handler(method Method) grpc.StreamHandler {
 	var outcomes [codes.Unauthenticated + 1]server.LazyCounter
 	return func(_ any, stream grpc.ServerStream) error {
-		call := s.begin(stream)
+		call, began := s.begin(stream), time.Now()
 		outcome := s.Status(s.guard(func() error { return method.Handle(call) }))
 		call.end()
 		s.meter.CountBytes(call.received, call.sent)
 		outcomes[outcome.Code()].Inc(s.options.Metrics, func() string {
 			return fmt.Sprintf(`rackcache_grpc_requests_total{method=%q,code=%q}`, method.Name, outcome.Code())
 		})
+		if s.options.AccessLog {
+			client, _ := peer.FromContext(stream.Context())
+			s.options.Logger.Info("request", "client", client.Addr, "login", call.Login, "method", method.Name,
+				"status", outcome.Code(), "received", call.received, "sent", call.sent, "took", time.Since(began))
+		}
 		return outcome.Err()
 	}
 }

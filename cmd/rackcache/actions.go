@@ -1,0 +1,45 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"strings"
+
+	"rackcache/frontends/actions"
+)
+
+type actionsFlags struct {
+	ActionsJWKS            keySource  `name:"actions-jwks" placeholder:"URL-OR-FILE" help:"Verify jobs' tokens with these keys, and keep repositories and branches apart."`
+	ActionsIssuer          string     `placeholder:"URL" help:"The issuer that those tokens must name."`
+	ActionsRepository      []string   `placeholder:"REPOSITORY" help:"A repository that may use the cache: its id, its name, or a pattern such as owner/*. Repeatable."`
+	ActionsUpstream        webAddress `placeholder:"URL" help:"Forward the other results services, such as artifacts, to this server."`
+	ActionsDirectDownloads bool       `help:"Hand out a backing bucket's own URL for an archive that has reached it."`
+	PublicURL              webAddress `placeholder:"URL" help:"What signed URLs start with. Default: the address that the client reached."`
+}
+
+// A keySource is a URL or a path.
+type keySource string
+
+func (s keySource) String() string {
+	var address webAddress
+	if strings.Contains(string(s), "://") && address.UnmarshalText([]byte(s)) == nil {
+		return address.String()
+	}
+	return string(s)
+}
+
+func (f *actionsFlags) validate() error {
+	if verifies := f.ActionsJWKS != ""; verifies != (f.ActionsIssuer != "") || verifies != (len(f.ActionsRepository) > 0) {
+		return errors.New("--actions-jwks, --actions-issuer and --actions-repository go together")
+	}
+	return nil
+}
+
+// verifier returns nil if tokens are not verified.
+func (f *actionsFlags) verifier(logger *slog.Logger) (*actions.Verifier, error) {
+	if f.ActionsJWKS == "" {
+		logger.Warn("there is no --actions-jwks, so GitHub Actions jobs are not isolated: any may read and write every entry")
+		return nil, nil
+	}
+	return actions.NewVerifier(string(f.ActionsJWKS), f.ActionsIssuer, f.ActionsRepository, logger)
+}

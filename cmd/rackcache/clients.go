@@ -1,0 +1,79 @@
+package main
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"rackcache/frontends/admin"
+	"rackcache/frontends/keyvalue/gocache"
+)
+
+type tokenFlag struct {
+	Token string `placeholder:"TOKEN" help:"The login, if the box needs one. The variable keeps it out of process lists."`
+}
+
+type statusCommand struct {
+	URL webAddress `default:"http://127.0.0.1:8080" placeholder:"URL" help:"The box. Default: http://127.0.0.1:8080."`
+	tokenFlag
+	Insecure bool `help:"Accept any certificate, such as that of --tls-self."`
+	JSON     bool `name:"json" env:"-" help:"Print JSON."`
+}
+
+func (c *statusCommand) Run() error {
+	const patience, maxReplyBytes = 10 * time.Second, 4 << 20
+	target := c.URL.parsed.JoinPath("status")
+	if !c.JSON {
+		target.RawQuery = "history"
+	}
+	request, err := http.NewRequest(http.MethodGet, target.String(), nil)
+	if err != nil {
+		return err
+	}
+	if c.Token != "" {
+		request.Header.Set("Authorization", "Bearer "+c.Token)
+	}
+	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: c.Insecure}}
+	reply, err := (&http.Client{Transport: transport, Timeout: patience}).Do(request)
+	if err != nil {
+		return fmt.Errorf("no box answers at %v: %w", c.URL, withoutURL(err))
+	}
+	defer reply.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
+	switch {
+	case err != nil:
+		return err
+	case reply.StatusCode == http.StatusUnauthorized:
+		return fmt.Errorf("%v needs a login; set RACKCACHE_TOKEN", c.URL)
+	case reply.StatusCode != http.StatusOK:
+		return fmt.Errorf("%v answers %s", c.URL, reply.Status)
+	case c.JSON:
+		_, err := os.Stdout.Write(body)
+		return err
+	}
+	return admin.PrintStatus(os.Stdout, body)
+}
+
+type gocacheprogCommand struct {
+	URL webAddress `required:"" placeholder:"URL" help:"The box, or a path below its /kv/."`
+	tokenFlag
+	Dir     string   `placeholder:"DIR" help:"Where outputs are kept on this machine. Default: rackcache in the user's cache directory."`
+	MaxSize byteSize `default:"5GiB" placeholder:"SIZE" help:"What that directory is trimmed to after each command. Default: 5GiB."`
+}
+
+func (c *gocacheprogCommand) Run() error {
+	if c.Dir == "" {
+		caches, err := os.UserCacheDir()
+		if err != nil {
+			return fmt.Errorf("--dir is needed: %w", err)
+		}
+		c.Dir = filepath.Join(caches, "rackcache")
+	}
+	return gocache.Run(os.Stdin, os.Stdout, gocache.Options{
+		URL: c.URL.parsed, Token: c.Token, Directory: c.Dir, MaxBytes: int64(c.MaxSize), Warnings: os.Stderr,
+	})
+}

@@ -1,0 +1,77 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/alecthomas/kong"
+)
+
+type generateCommand struct {
+	What string `arg:"" enum:"man,bash"`
+}
+
+func (c *generateCommand) Run(ctx *kong.Context) error {
+	if commands := ctx.Model.Leaves(true); c.What == "man" {
+		printManual(commands)
+	} else {
+		printCompletion(commands)
+	}
+	return nil
+}
+
+func visibleFlags(command *kong.Node) (flags []*kong.Flag) {
+	for _, flag := range command.Flags {
+		if !flag.Hidden {
+			flags = append(flags, flag)
+		}
+	}
+	return flags
+}
+
+var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "…", "...").Replace
+
+func printManual(commands []*kong.Node) {
+	fmt.Printf(".TH RACKCACHE 1 \"\" \"rackcache %s\"\n.SH NAME\nrackcache \\- a build cache for racks of machines\n", version)
+	fmt.Println(".SH SYNOPSIS\n.B rackcache\n[command] [flags]\n.SH DESCRIPTION")
+	fmt.Println(roff("Each flag of serve is also a key of the TOML file, and a variable such as RACKCACHE_DISK_PATH. " +
+		"Flags win, and then variables. SIGHUP reads certificates and tokens again.\n.SH COMMANDS"))
+	for _, command := range commands {
+		fmt.Printf(".SS %s\n%s\n", roff(strings.TrimSuffix(command.Summary(), " [flags]")), roff(command.Help))
+		if command.Path() == "config check" {
+			fmt.Println("It takes the flags of serve.")
+			continue
+		}
+		for _, flag := range visibleFlags(command) {
+			fmt.Printf(".TP\n.B %s\n%s\n", roff(flag.String()), roff(flag.Help))
+		}
+	}
+	fmt.Println(".SH FILES\n.TP\n.I /etc/rackcache/rackcache.toml\nThe service's settings.\n.TP\n.I /usr/share/doc/rackcache\nThe full manual.")
+}
+
+func printCompletion(commands []*kong.Node) {
+	fmt.Println("_rackcache() {\n  local words\n  case \"${COMP_WORDS[*]:1:COMP_CWORD-1} \" in")
+	below, defaults := map[string][]string{}, ""
+	var groups []string
+	for _, command := range commands {
+		words := []string{"--help"}
+		for _, flag := range visibleFlags(command) {
+			words = append(words, "--"+flag.Name)
+		}
+		fmt.Printf("  '%s '*) words='%s' ;;\n", command.Path(), strings.Join(words, " "))
+		if command.Name == "serve" {
+			defaults = strings.Join(words, " ")
+		}
+		group, name, _ := strings.Cut(command.Path(), " ")
+		if below[group] = append(below[group], name); len(below[group]) == 1 {
+			groups = append(groups, group)
+		}
+	}
+	for _, group := range groups {
+		if below[group][0] != "" {
+			fmt.Printf("  '%s ') words='%s' ;;\n", group, strings.Join(below[group], " "))
+		}
+	}
+	fmt.Printf("  ' ') words='%s --version %[2]s' ;;\n  *) words='%[2]s' ;;\n  esac\n", strings.Join(groups, " "), defaults)
+	fmt.Println(`  mapfile -t COMPREPLY < <(compgen -W "$words" -- "${COMP_WORDS[COMP_CWORD]}")` + "\n}\ncomplete -o default -F _rackcache rackcache")
+}

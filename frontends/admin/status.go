@@ -1,0 +1,132 @@
+package admin
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"rackcache/frontends/server"
+	"rackcache/origin"
+)
+
+const (
+	samplePeriod = 2 * time.Second
+	keptSamples  = 300
+)
+
+var protocols = [...]string{"bazel", "buck", "actions", "keyvalue", "fetch"}
+
+type status struct {
+	Version       string         `json:"version"`
+	Ready         bool           `json:"ready"`
+	Problem       string         `json:"problem,omitempty"`
+	UptimeSeconds int64          `json:"uptime_seconds"`
+	Store         *storeStatus   `json:"store,omitempty"`
+	Buckets       []bucketStatus `json:"buckets,omitempty"`
+	Protocols     []traffic      `json:"protocols"`
+	Clients       []recipe       `json:"clients"`
+	// History is the latest samples, oldest first, for those who ask with ?history.
+	History []sample `json:"history,omitempty"`
+}
+
+type storeStatus struct {
+	CapacityBytes     int64   `json:"capacity_bytes"`
+	RecordBytes       int64   `json:"record_bytes"`
+	Objects           int64   `json:"objects"`
+	IndexBytes        int64   `json:"index_bytes"`
+	MemoryBytes       int64   `json:"memory_bytes"`
+	Evictions         int64   `json:"evictions"`
+	EvictedAgeSeconds float64 `json:"evicted_age_seconds,omitempty"`
+	Damaged           int64   `json:"damaged"`
+}
+
+type bucketStatus struct {
+	Name           string  `json:"name"`
+	Problem        string  `json:"problem,omitempty"`
+	ErrorRate      float64 `json:"error_rate"`
+	LatencySeconds float64 `json:"latency_seconds"`
+	Backlog        int     `json:"backlog"`
+	Uploaded       int64   `json:"uploaded"`
+	Lost           int64   `json:"lost"`
+}
+
+// traffic counts from the start.
+type traffic struct {
+	Name          string `json:"name"`
+	Hits          uint64 `json:"hits"`
+	Misses        uint64 `json:"misses"`
+	ReceivedBytes uint64 `json:"received_bytes"`
+	SentBytes     uint64 `json:"sent_bytes"`
+}
+
+type sample struct {
+	UnixMilliseconds int64     `json:"unix_milliseconds"`
+	Protocols        []traffic `json:"protocols"`
+}
+
+type history struct {
+	mu      sync.Mutex
+	samples []sample
+}
+
+// Record keeps the history that the charts show, until ctx ends.
+func (f *Frontend) Record(ctx context.Context) {
+	for ticker := time.Tick(samplePeriod); ; {
+		latest, h := sample{time.Now().UnixMilli(), f.traffic()}, &f.history
+		h.mu.Lock()
+		h.samples = append(h.samples[max(len(h.samples)+1-keptSamples, 0):], latest)
+		h.mu.Unlock()
+		select {
+		case <-ticker:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (f *Frontend) traffic() []traffic {
+	all := make([]traffic, len(protocols))
+	for i, name := range protocols {
+		t := server.TotalsOf(f.metrics, name)
+		all[i] = traffic{name, t.Hits, t.Misses, t.ReceivedBytes, t.SentBytes}
+	}
+	return all
+}
+
+func (f *Frontend) serveStatus(r *server.Request) {
+	reply := status{
+		Version: f.version, Ready: true, UptimeSeconds: int64(time.Since(f.started).Seconds()),
+		Protocols: f.traffic(), Clients: recipesFor(r.BaseURL()),
+	}
+	if err := f.Health(); err != nil {
+		reply.Ready, reply.Problem = false, err.Error()
+	}
+	if store := f.store.Load(); store != nil {
+		reply.Store, reply.Buckets = describe(store)
+	}
+	if r.HTTP.QueryArgs().Has("history") {
+		f.history.mu.Lock()
+		reply.History = slices.Clone(f.history.samples)
+		f.history.mu.Unlock()
+	}
+	server.SendJSON(r, fasthttp.StatusOK, reply)
+}
+
+func describe(store *origin.Store) (device *storeStatus, buckets []bucketStatus) {
+	for _, b := range store.Buckets() {
+		described := bucketStatus{b.Name, "", b.ErrorRate, b.MeanLatency.Seconds(), b.Backlog, b.Uploaded, b.Lost}
+		if b.Problem != nil {
+			described.Problem = b.Problem.Error()
+		}
+		buckets = append(buckets, described)
+	}
+	s := store.Local().Stats()
+	return &storeStatus{
+		CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
+		IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
+		Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
+	}, buckets
+}

@@ -1,0 +1,78 @@
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/dustin/go-humanize"
+)
+
+// rateSamples back is where the terminal's rates are measured from.
+const rateSamples = 5
+
+// PrintStatus shows a reply from /status?history as text. If the box is not ready
+// it also returns why.
+func PrintStatus(w io.Writer, reply []byte) error {
+	var s status
+	if json.Unmarshal(reply, &s) != nil || s.Version == "" {
+		return errors.New("the reply is not that of a rackcache")
+	}
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(table, "rackcache %s, up for %v\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second)
+	if s.Store != nil {
+		printStore(table, s.Store)
+	}
+	printTraffic(table, &s)
+	if len(s.Buckets) > 0 {
+		fmt.Fprintln(table, "\nBUCKET\tLATENCY\tBACKLOG\tUPLOADED\tLOST\tSTATE")
+	}
+	for _, b := range s.Buckets {
+		state := "ok"
+		if b.Problem != "" {
+			state = fmt.Sprintf("%q", b.Problem)
+		}
+		fmt.Fprintf(table, "%s\t%.0f ms\t%d\t%d\t%d\t%s\n", b.Name, 1000*b.LatencySeconds, b.Backlog, b.Uploaded, b.Lost, state)
+	}
+	fmt.Fprintln(table, "\nCLIENT\tLINES")
+	for _, c := range s.Clients {
+		fmt.Fprintf(table, "%s\t%s\n", c.Client, strings.ReplaceAll(c.Lines, "\n", "\n\t"))
+	}
+	if err := table.Flush(); err != nil || s.Ready {
+		return err
+	}
+	return fmt.Errorf("the box is not ready: %s", s.Problem)
+}
+
+func size[T int64 | uint64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }
+
+func printStore(w io.Writer, s *storeStatus) {
+	lifetime := "nothing has been evicted"
+	if s.EvictedAgeSeconds > 0 {
+		lifetime = fmt.Sprint("evicted after going unused for ", time.Duration(s.EvictedAgeSeconds)*time.Second)
+	}
+	fmt.Fprintf(w, "\ndevice\t%s of %s (%d%%), %d damaged records\n", size(s.RecordBytes), size(s.CapacityBytes), 100*s.RecordBytes/max(s.CapacityBytes, 1), s.Damaged)
+	fmt.Fprintf(w, "objects\t%s; %s\n", humanize.Comma(s.Objects), lifetime)
+	fmt.Fprintf(w, "memory\t%s of cached bytes, %s of index\n", size(s.MemoryBytes), size(s.IndexBytes))
+}
+
+func printTraffic(w io.Writer, s *status) {
+	fmt.Fprintln(w, "\nPROTOCOL\tHITS\tMISSES\tHIT RATE\tRECEIVED\tSENT\tNOW IN\tNOW OUT")
+	for i, p := range s.Protocols {
+		rate, in, out := "-", 0.0, 0.0
+		if lookups := p.Hits + p.Misses; lookups > 0 {
+			rate = fmt.Sprintf("%d%%", 100*p.Hits/lookups)
+		}
+		if n := len(s.History); n > 1 {
+			from, to := s.History[max(n-1-rateSamples, 0)], s.History[n-1]
+			seconds := float64(to.UnixMilliseconds-from.UnixMilliseconds) / 1000
+			in = float64(to.Protocols[i].ReceivedBytes-from.Protocols[i].ReceivedBytes) / seconds
+			out = float64(to.Protocols[i].SentBytes-from.Protocols[i].SentBytes) / seconds
+		}
+		fmt.Fprintf(w, "%s\t%d\t%d\t%s\t%s\t%s\t%s/s\t%s/s\n", p.Name, p.Hits, p.Misses, rate, size(p.ReceivedBytes), size(p.SentBytes), size(in), size(out))
+	}
+}

@@ -1,0 +1,181 @@
+package gocache
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// A transfer may take answerTime, and as long again as slowestRate needs.
+	answerTime  = 2 * time.Second
+	slowestRate = 2 << 20 // bytes a second
+	// The box is left alone for restTime after a failure, or after maxSlowAnswers
+	// in a row that each took slowAnswer.
+	restTime       = time.Minute
+	slowAnswer     = 300 * time.Millisecond
+	maxSlowAnswers = 8
+
+	uploaders  = 8
+	maxWaiting = 1 << 15
+	// closeTime is how long the go command's exit waits for uploads.
+	closeTime = 15 * time.Second
+)
+
+type pendingUpload struct {
+	action []byte
+	result
+}
+
+type remote struct {
+	options Options
+	base    *url.URL
+	local   *directory
+	client  *http.Client
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	waiting chan pendingUpload
+	workers sync.WaitGroup
+
+	restUntil   atomic.Int64 // Unix nanoseconds
+	slowAnswers atomic.Int64
+	readOnly    atomic.Bool
+	warning     sync.Once
+}
+
+func newRemote(options Options, local *directory) *remote {
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.MaxIdleConnsPerHost, transport.DisableCompression = parallelGets+uploaders, true
+	r := &remote{options: options, base: options.URL, local: local, client: &http.Client{Transport: transport}, waiting: make(chan pendingUpload, maxWaiting)}
+	if !strings.Contains(r.base.Path+"/", "/kv/") {
+		r.base = r.base.JoinPath("kv", "go")
+	}
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	for range uploaders {
+		r.workers.Go(func() {
+			for u := range r.waiting {
+				if !r.resting() && !r.readOnly.Load() {
+					r.note(r.upload(u))
+				}
+			}
+		})
+	}
+	return r
+}
+
+func (r *remote) resting() bool { return time.Now().UnixNano() < r.restUntil.Load() }
+
+func (r *remote) note(err error) {
+	if err == nil {
+		return
+	}
+	r.restUntil.Store(time.Now().Add(restTime).UnixNano())
+	if failure, ok := errors.AsType[*url.Error](err); ok {
+		err = failure.Err // Its URL may hold a token.
+	}
+	r.warning.Do(func() { fmt.Fprintf(r.options.Warnings, "rackcache: going on without %s: %v\n", r.base.Host, err) })
+}
+
+func transferTime(bytes int64) time.Duration {
+	return answerTime + time.Duration(bytes/slowestRate)*time.Second
+}
+
+var errSlow = errors.New("it is too slow")
+
+// exchange lends use a response that is no error of the box.
+func (r *remote) exchange(method string, action []byte, body io.Reader, size int64, use func(*http.Response) error) error {
+	ctx, cancel := context.WithCancelCause(r.ctx)
+	defer cancel(nil)
+	timer := time.AfterFunc(transferTime(size), func() { cancel(errSlow) })
+	defer timer.Stop()
+	request, err := http.NewRequestWithContext(ctx, method, r.base.JoinPath(hex.EncodeToString(action)).String(), body)
+	if err != nil {
+		return err
+	}
+	if request.ContentLength = size; r.options.Token != "" {
+		request.Header.Set("Authorization", "Bearer "+r.options.Token)
+	}
+	reply, err := r.client.Do(request)
+	if err != nil {
+		return err
+	}
+	defer reply.Body.Close()
+	timer.Reset(transferTime(reply.ContentLength))
+	err = use(reply)
+	_, _ = io.CopyN(io.Discard, reply.Body, 4096) // Keeps the connection.
+	return err
+}
+
+func (r *remote) fetch(action []byte) (found result, ok bool) {
+	if r.resting() {
+		return found, false
+	}
+	began := time.Now()
+	r.note(r.exchange(http.MethodGet, action, nil, 0, func(reply *http.Response) error {
+		if time.Since(began) < slowAnswer {
+			r.slowAnswers.Store(0)
+		} else if r.slowAnswers.Add(1) >= maxSlowAnswers {
+			return errSlow
+		}
+		if reply.StatusCode == http.StatusNotFound {
+			return nil
+		} else if reply.StatusCode != http.StatusOK {
+			return errors.New(reply.Status)
+		}
+		value := bufio.NewReader(reply.Body)
+		if line, err := value.ReadSlice('\n'); err == nil && json.Unmarshal(line, &found) == nil && found.SHA256 != nil {
+			found, err = r.local.store(action, found, value)
+			ok = err == nil
+		}
+		// A bad value is only a miss, which the build then replaces.
+		return context.Cause(reply.Request.Context())
+	}))
+	return found, ok
+}
+
+// enqueue drops an upload sooner than have the build wait.
+func (r *remote) enqueue(action []byte, stored result) {
+	select {
+	case r.waiting <- pendingUpload{action, stored}:
+	default:
+	}
+}
+
+func (r *remote) upload(u pendingUpload) error {
+	output, err := os.Open(r.local.outputPath(u.result))
+	if err != nil {
+		return nil //nolint:nilerr // Someone has cleared the directory; the box is not at fault.
+	}
+	defer output.Close()
+	line := u.line()
+	return r.exchange(http.MethodPut, u.action, io.MultiReader(bytes.NewReader(line), output), int64(len(line))+u.Size, func(reply *http.Response) error {
+		switch reply.StatusCode {
+		case http.StatusUnauthorized, http.StatusForbidden:
+			r.readOnly.Store(true)
+		case http.StatusOK, http.StatusCreated, http.StatusNoContent, http.StatusRequestEntityTooLarge:
+		default:
+			return errors.New(reply.Status)
+		}
+		return nil
+	})
+}
+
+func (r *remote) finish() {
+	close(r.waiting)
+	defer time.AfterFunc(closeTime, r.cancel).Stop()
+	r.workers.Wait()
+	r.cancel()
+}
