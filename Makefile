@@ -1,11 +1,12 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo development)
+VERSION ?= 0.1.$(shell git rev-list --count HEAD 2>/dev/null || echo 0)
+BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/node_modules/.bin:$(PATH)
 
-.PHONY: build run test test-race test-clients lint fuzz generate bench clean
+.PHONY: build run test test-race test-clients test-package torture lint fuzz generate bench stage install package package-one clean
 
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/rackcache ./cmd/rackcache
+	$(BUILD) -o bin/rackcache ./cmd/rackcache
 
 run: build
 	mkdir -p .data
@@ -22,11 +23,18 @@ test-clients:
 	.ci/install clients
 	go test -count=1 -timeout 30m -tags clients -run '^TestClient' -v ./cmd/rackcache
 
+test-package: package
+	.ci/install package-test
+	rm -rf dist/later
+	$(MAKE) package-one ARCH=$(shell go env GOARCH) FORMATS=deb VERSION=999.0.0 OUT=dist/later
+	go test -count=1 -timeout 40m -tags packages -v ./packaging
+
 lint:
 	.ci/install lint
 	go build ./...
-	go vet -tags clients ./...
+	go vet -tags clients,packages ./...
 	golangci-lint run
+	cd cmd/rackcache/testdata/buildkit && go vet . && golangci-lint run
 
 FUZZTIME ?= 10s
 fuzz:
@@ -46,6 +54,43 @@ generate:
 # For example: make bench BENCH='-only GET -rounds 1'
 bench: build
 	go run ./bench $(BENCH)
+
+# stage lays out under dist/root all that is installed, but for the settings.
+ARCH ?= $(shell go env GOARCH)
+USR := dist/root/usr
+stage: build
+	rm -rf dist/root
+	GOOS=linux GOARCH=$(ARCH) $(BUILD) -o $(USR)/bin/rackcache ./cmd/rackcache
+	install -Dm644 -t $(USR)/lib/systemd/system systemd/rackcache.service systemd/rackcache.socket
+	install -Dm644 systemd/rackcache.sysusers $(USR)/lib/sysusers.d/rackcache.conf
+	install -Dm644 -t $(USR)/lib/udev/rules.d systemd/90-rackcache.rules
+	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml
+	mkdir -p $(USR)/share/man/man1 $(USR)/share/bash-completion/completions
+	bin/rackcache generate man | gzip -9n >$(USR)/share/man/man1/rackcache.1.gz
+	bin/rackcache generate bash >$(USR)/share/bash-completion/completions/rackcache
+	chmod -R u=rwX,go=rX dist/root
+
+# With DESTDIR it only copies. Without, it also does what installing a package does.
+install: stage
+	cd dist/root && find usr -type f | while read -r file; do \
+		install -Dm"$$(stat -c %a $$file)" $$file "$(abspath $(DESTDIR))/$$file" || exit; \
+	done
+	test -e $(DESTDIR)/etc/rackcache/rackcache.toml || install -Dm644 -t $(DESTDIR)/etc/rackcache packaging/rackcache.toml
+	test -n "$(DESTDIR)" || packaging/after-install.sh configure
+
+package:
+	rm -f dist/*.deb dist/*.rpm
+	$(MAKE) package-one ARCH=amd64
+	$(MAKE) package-one ARCH=arm64
+
+FORMATS ?= deb rpm
+OUT ?= dist
+package-one: stage
+	.ci/install package
+	mkdir -p $(OUT)
+	for format in $(FORMATS); do \
+		VERSION=$(VERSION) GOARCH=$(ARCH) nfpm package -f packaging/nfpm.yaml -p $$format -t $(OUT)/ || exit; \
+	done
 
 clean:
 	rm -rf bin dist

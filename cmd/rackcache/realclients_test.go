@@ -89,7 +89,7 @@ func (o outputs) equal(t *testing.T, want outputs) {
 
 func TestClientCcache(t *testing.T) {
 	b := serve(t)
-	for _, storage := range []string{b.URL + "|layout=bazel"} {
+	for _, storage := range []string{b.URL + "|layout=bazel", b.URL + "/kv/ccache"} {
 		p := newProject(t, map[string]string{"a.c": "long f(void) { return 1; }\n"}, "CCACHE_DIR=local", "CCACHE_REMOTE_STORAGE="+storage+"|connect-timeout=5000")
 		p.run("ccache", "gcc", "-c", "a.c")
 		built := p.outputs("a.o")

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
-	"slices"
 	"syscall"
 	"time"
 
@@ -135,37 +134,50 @@ func (s *service) listen(inherited map[string][]net.Listener) error {
 			main = nil
 		}
 	}
-	for i, a := range slices.Concat(main, cachey) {
-		listener, err := net.Listen("tcp", string(a))
-		if err == nil {
-			err = s.serveOn(listener, i >= len(main))
-		}
-		if err != nil {
-			return err
+	for _, port := range []struct {
+		to        *server.Server
+		addresses []address
+	}{{s.main, main}, {s.cachey, cachey}} {
+		for _, a := range port.addresses {
+			bound, err := port.to.Listen(string(a))
+			if err != nil {
+				return err
+			}
+			s.announce(port.to, bound)
 		}
 	}
 	return nil
 }
 
-func (s *service) adopt(inherited map[string][]net.Listener) (err error) {
+func (s *service) adopt(inherited map[string][]net.Listener) error {
 	for name, listeners := range inherited {
+		to := s.main
+		if name == cacheySocket {
+			to = s.cachey
+		}
 		for _, listener := range listeners {
-			err = errors.Join(err, s.serveOn(listener, name == cacheySocket))
+			if err := to.Adopt(listener); err != nil {
+				return err
+			}
+			s.announce(to, listener.Addr())
 		}
 	}
-	return err
+	return nil
 }
 
-func (s *service) serveOn(listener net.Listener, cacheyOnly bool) error {
-	if cacheyOnly {
-		s.Logger.Info("listening", "address", listener.Addr(), "routes", "fetch")
-		return s.cachey.Adopt(listener)
+func (s *service) announce(serving *server.Server, bound net.Addr) {
+	if serving == s.cachey {
+		s.Logger.Info("listening", "address", bound, "routes", "fetch")
+		return
 	}
-	s.Logger.Info("listening", "address", listener.Addr(), "routes", "all")
-	if bound, ok := listener.Addr().(*net.TCPAddr); ok && !bound.IP.IsLoopback() && s.Access.anonymous() >= auth.Write && s.Network.TLSClientCA == "" {
+	s.Logger.Info("listening", "address", bound, "routes", "all")
+	if s.isOpenToAll(bound.(*net.TCPAddr).IP) {
 		s.Logger.Warn("anonymous writes are allowed beyond loopback: anyone who reaches this port can poison builds; see --auth-file", "address", bound)
 	}
-	return s.main.Adopt(listener)
+}
+
+func (s *settings) isOpenToAll(listening net.IP) bool {
+	return !listening.IsLoopback() && s.Access.anonymous() >= auth.Write && s.Network.TLSClientCA == ""
 }
 
 func (s *service) mount(store *origin.Store) error {

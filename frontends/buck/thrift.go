@@ -2,12 +2,14 @@ package buck
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"strings"
 
 	"rackcache/frontends/auth"
 	"rackcache/frontends/buck/internal/buckcache"
 	"rackcache/frontends/server"
+	"rackcache/pagecache"
 )
 
 // A body is a length of 4 bytes, a Thrift struct of that length, and the payloads
@@ -104,10 +106,19 @@ func (c *call) serve() error {
 	if err := c.May(op.needs); err != nil {
 		return err
 	}
+	err = c.answer(op)
+	if len(c.hits) > 0 && (errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost)) {
+		c.response, c.hits = buckcache.Response{}, nil // The damaged data is a miss by now.
+		c.memory.release()
+		return c.answer(op)
+	}
+	return err
+}
+
+func (c *call) answer(op operation) error {
 	if err := op.do(c); err != nil {
 		return err
 	}
-
 	c.response.WasSuccessful, c.response.Type = new(true), c.request.Type
 	for i := range c.hits {
 		c.response.Payloads = append(c.response.Payloads, &buckcache.PayloadInfo{SizeBytes: &c.hits[i].DataBytes})

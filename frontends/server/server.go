@@ -108,7 +108,9 @@ func New(options Options) *Server {
 
 // Listen starts to accept connections, and returns the address that was bound.
 func (s *Server) Listen(address string) (net.Addr, error) {
-	listener, err := net.Listen("tcp", address)
+	var config net.ListenConfig
+	config.SetMultipathTCP(false) // It lacks the option that limits stalls.
+	listener, err := config.Listen(s.lifetime, "tcp", address)
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,31 @@
+groups:
+  - name: rackcache
+    rules:
+      - alert: RackcacheDown
+        expr: up{job="rackcache"} == 0 or rackcache_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} is not serving; /readyz says why."}
+      - alert: RackcacheDeviceDamaged
+        expr: increase(rackcache_store_damaged_records_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has found damaged records; check the device's health."}
+      - alert: RackcacheDeviceTooSmall
+        expr: rackcache_store_youngest_evicted_age_seconds < 3 * 3600 or increase(rackcache_store_early_evictions_total[1h]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} evicts what builds may still rely on."}
+      - alert: RackcacheBucketDown
+        expr: rackcache_bucket_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot use {{ $labels.bucket }}."}
+      - alert: RackcacheUploadsLost
+        expr: increase(rackcache_bucket_lost_uploads_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Uploads to {{ $labels.instance }} were evicted before they reached {{ $labels.bucket }}."}
+      - alert: RackcacheDescriptorsLow
+        expr: process_open_fds{job="rackcache"} > 0.8 * process_max_fds{job="rackcache"}
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is running out of file descriptors."}
