@@ -29,6 +29,10 @@ test-package: package
 	$(MAKE) package-one ARCH=$(shell go env GOARCH) FORMATS=deb VERSION=999.0.0 OUT=dist/later
 	go test -count=1 -timeout 40m -tags packages -v ./packaging
 
+# The long forms of the tests of the promises. SEED=n makes a run's choices again.
+torture:
+	TORTURE=1 go test -count=1 -p 1 -timeout 40m -run '^TestTorture' -v ./pagecache ./cmd/rackcache
+
 lint:
 	.ci/install lint
 	go build ./...

@@ -32,6 +32,7 @@ type File struct {
 	size    int64
 	block   bool
 	direct  bool
+	queue   *readQueue // nil where the kernel gives none
 }
 
 // Open opens an existing block device or regular file. Unless access is Peek,
@@ -67,6 +68,9 @@ func Open(path string, access Access) (*File, error) {
 	if err := errors.Join(f.claim(info, access), f.measure()); err != nil {
 		_ = f.Close()
 		return nil, err
+	}
+	if f.direct && access == ReadWrite {
+		f.queue = newReadQueue()
 	}
 	return f, nil
 }
@@ -148,6 +152,10 @@ func (f *File) Read(p []byte, offset int64) error {
 	if err := CheckTransfer(p, offset, AlignUp(f.size)); err != nil {
 		return f.failed("read", err)
 	}
+	// Whatever goes wrong there goes wrong here too, and gets its proper error.
+	if f.queue != nil && f.queue.read(f.fd(), p, offset) {
+		return nil
+	}
 	n, err := f.file.ReadAt(p, offset)
 	if err != nil && offset+int64(n) == f.size {
 		clear(p[n:])
@@ -204,6 +212,9 @@ func (f *File) Discard() error {
 
 // Close releases the file and every claim on it.
 func (f *File) Close() error {
+	if f.queue != nil {
+		f.queue.close()
+	}
 	if f.backing != nil {
 		_ = f.backing.Close() // Opened only for its lock.
 	}

@@ -5,12 +5,18 @@ import (
 	"slices"
 )
 
-// A Reader streams a range of an object. It borrows one chunk at a time, and
-// must be closed before the object is.
+// A Reader streams a range of an object. It borrows one chunk at a time, and one
+// more while it reads from the device. It must be closed before the object is.
 type Reader struct {
 	object       *Object
 	offset, left int64 // of what follows the chunk
 	chunk        Chunk
+	ahead        chan viewed // nil unless what follows is being read
+}
+
+type viewed struct {
+	chunk Chunk
+	err   error
 }
 
 // NewReader returns a reader of a range. One outside the object fails to read.
@@ -32,18 +38,37 @@ func (o *Object) AppendTo(dst []byte) ([]byte, error) {
 	return dst, nil
 }
 
+// Next lends what View would of the rest of the range, or returns io.EOF. It is
+// not to be mixed with Read or WriteTo.
+func (r *Reader) Next() (Chunk, error) {
+	if r.left == 0 {
+		return Chunk{}, io.EOF
+	}
+	var next viewed
+	if r.ahead != nil {
+		next, r.ahead = <-r.ahead, nil
+	} else {
+		next.chunk, next.err = r.object.View(r.offset, r.left)
+	}
+	r.offset += int64(len(next.chunk.Bytes))
+	r.left -= int64(len(next.chunk.Bytes))
+	// Without room in the RAM tier, reading ahead would take others' buffers.
+	if next.chunk.loaded && next.chunk.pin.Bytes != nil && r.left > 0 {
+		r.ahead = make(chan viewed, 1)
+		go func(object *Object, offset, left int64, ahead chan viewed) {
+			chunk, err := object.View(offset, left)
+			ahead <- viewed{chunk, err}
+		}(r.object, r.offset, r.left, r.ahead)
+	}
+	return next.chunk, next.err
+}
+
 // fill makes the chunk non-empty, or returns io.EOF.
 func (r *Reader) fill() (err error) {
-	if len(r.chunk.Bytes) > 0 {
-		return nil
+	if len(r.chunk.Bytes) == 0 {
+		r.chunk.Release()
+		r.chunk, err = r.Next()
 	}
-	r.chunk.Release()
-	if r.left == 0 {
-		return io.EOF
-	}
-	r.chunk, err = r.object.View(r.offset, r.left)
-	r.offset += int64(len(r.chunk.Bytes))
-	r.left -= int64(len(r.chunk.Bytes))
 	return err
 }
 
@@ -76,6 +101,10 @@ func (r *Reader) WriteTo(w io.Writer) (total int64, err error) {
 // Close releases the reader's chunk, not the object. It always returns nil.
 func (r *Reader) Close() error {
 	r.chunk.Release()
-	r.left = 0
+	if r.ahead != nil {
+		unread := <-r.ahead
+		unread.chunk.Release()
+	}
+	r.left, r.ahead = 0, nil
 	return nil
 }

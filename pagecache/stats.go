@@ -55,6 +55,9 @@ func (c *counters) countEviction(kind layout.Kind, early bool) {
 	}
 }
 
+// IndexHeapBytes returns the part of Stats.IndexBytes that is on the Go heap.
+func (s *Store) IndexHeapBytes() int64 { return s.index.HeapBytes() + s.catalogue.Bytes() }
+
 // Stats returns a snapshot.
 func (s *Store) Stats() Stats {
 	log, tier, c := s.log.State(), s.tier.Stats(), &s.counters

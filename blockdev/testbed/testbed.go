@@ -5,6 +5,7 @@ package testbed
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -119,4 +120,50 @@ func Loop(t testing.TB, size int64, sectorBytes int) (device, file string) {
 	}
 	t.Cleanup(func() { Must(t, detach()) })
 	return device, file
+}
+
+// Effort returns the quick count, or the thorough one under "make torture".
+func Effort(quick, thorough int) int {
+	if os.Getenv("TORTURE") != "" {
+		return thorough
+	}
+	return quick
+}
+
+// Seed returns SEED if that is set. Otherwise it is 1, or new under "make torture".
+func Seed(t testing.TB) uint64 {
+	seed, err := strconv.ParseUint(os.Getenv("SEED"), 10, 64)
+	if err != nil {
+		seed = 1 + rand.Uint64N(uint64(Effort(1, 1<<30)))
+	}
+	t.Logf("to make the same choices again: SEED=%d", seed)
+	return seed
+}
+
+// CapMemory puts a process in a new cgroup below our own, where the kernel holds its
+// RAM and its file cache to a limit. Call remove once the process has ended.
+func CapMemory(pid int, limit int64) (remove func() error, err error) {
+	groups, err := os.ReadFile("/proc/self/cgroup")
+	if err != nil {
+		return nil, err
+	}
+	parent, setting := "", ""
+	for line := range strings.Lines(string(groups)) {
+		if fields := strings.SplitN(strings.TrimSpace(line), ":", 3); fields[1] == "memory" {
+			parent, setting = "/sys/fs/cgroup/memory"+fields[2], "memory.limit_in_bytes"
+		} else if fields[1] == "" && parent == "" {
+			parent, setting = "/sys/fs/cgroup"+fields[2], "memory.max"
+		}
+	}
+	group := filepath.Join(parent, fmt.Sprint("rackcache-", pid))
+	if err := os.Mkdir(group, 0o700); err != nil {
+		return nil, err
+	}
+	remove = func() error { return os.Remove(group) }
+	for _, file := range [][2]string{{setting, fmt.Sprint(limit)}, {"cgroup.procs", fmt.Sprint(pid)}} {
+		if err := os.WriteFile(filepath.Join(group, file[0]), []byte(file[1]), 0); err != nil {
+			return nil, errors.Join(err, remove())
+		}
+	}
+	return remove, nil
 }

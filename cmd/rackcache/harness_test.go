@@ -19,8 +19,8 @@ import (
 	"rackcache/origin/origintest"
 )
 
-// binary is built once, and every test here sees the product only through it.
-var binary string
+// program is built once, and every test here sees the product only through it.
+var program string
 
 func TestMain(m *testing.M) {
 	directory, err := os.MkdirTemp("", "rackcache-test")
@@ -28,8 +28,8 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	defer os.RemoveAll(directory)
-	binary = filepath.Join(directory, "rackcache")
-	if output, err := exec.Command("go", "build", "-o", binary, ".").CombinedOutput(); err != nil {
+	program = filepath.Join(directory, "rackcache")
+	if output, err := exec.Command("go", "build", "-o", program, ".").CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("%v: %s", err, output))
 	}
 	m.Run()
@@ -37,7 +37,7 @@ func TestMain(m *testing.M) {
 
 // command keeps the machine's own settings and credentials from the binary.
 func command(variables []string, arguments ...string) *exec.Cmd {
-	cmd := exec.Command(binary, arguments...)
+	cmd := exec.Command(program, arguments...)
 	cmd.Env = append(origintest.Variables("http://127.0.0.1:1"), variables...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd

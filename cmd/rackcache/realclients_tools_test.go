@@ -97,7 +97,7 @@ func TestClientGradle(t *testing.T) {
 		}`, b.URL, logins.writer),
 		"build.gradle": `task noise { outputs.file 'out/file'; outputs.cacheIf { true }; doLast { file('out/file').text = UUID.randomUUID().toString() } }`,
 	})
-	says(t, p.rebuilds("out", []string{".gradle", "home"}, "gradle", "--no-daemon", "--offline", "--build-cache", "-g", "home", "noise"), "FROM-CACHE")
+	says(t, p.rebuilds("out", []string{".gradle", "home"}, "gradle", "--no-daemon", "--build-cache", "-g", "home", "noise"), "FROM-CACHE")
 }
 
 func TestClientTurborepo(t *testing.T) {
@@ -131,7 +131,7 @@ func TestClientNx(t *testing.T) {
 func TestClientGo(t *testing.T) {
 	b, state := serve(t), t.TempDir()
 	p := newProject(t, map[string]string{"go.mod": "module app\n", "main.go": `package main; import "fmt"; func main() { fmt.Println() }`},
-		"GOTOOLCHAIN=local", "GOPROXY=off", "CGO_ENABLED=0", fmt.Sprintf("GOCACHEPROG=%s gocacheprog --url %s --dir %s", binary, b.URL, state))
+		"GOTOOLCHAIN=local", "GOPROXY=off", "CGO_ENABLED=0", fmt.Sprintf("GOCACHEPROG=%s gocacheprog --url %s --dir %s", program, b.URL, state))
 	p.run("go", "telemetry", "off")
 	compiles := regexp.MustCompile(`/compile -o`)
 	build := func() bool {

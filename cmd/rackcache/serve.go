@@ -8,7 +8,6 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -34,9 +33,6 @@ const (
 	// backlogTimeout how long then for uploads to the buckets.
 	drainTimeout   = 30 * time.Second
 	backlogTimeout = 5 * time.Second
-	// ballastBytes are never touched and so take no RAM. They spare a heap that is
-	// almost empty, as all data lives outside it, from being collected constantly.
-	ballastBytes = 24 << 20
 )
 
 type serveCommand struct{ settings }
@@ -72,8 +68,7 @@ func (c *serveCommand) Run() error {
 	if err != nil {
 		return err
 	}
-	ballast := make([]byte, ballastBytes)
-	defer runtime.KeepAlive(ballast)
+	go s.tendHeap(stopping, local)
 	store, err := origin.NewStore(local, origin.Options{Buckets: c.Buckets.Origin, HedgeQuantile: float64(c.Buckets.HedgeQuantile), Logger: s.Logger})
 	if err == nil {
 		err = errors.Join(s.mount(store), s.adopt(inherited))

@@ -127,6 +127,9 @@ func (a assignment) check(flags []*kong.Flag) error {
 	}
 	for _, value := range a.values {
 		token := kong.Token{Type: kong.FlagValueToken, Value: value}
+		if flag.IsSlice() {
+			token.Value = kong.JoinEscaped([]string{value}, flag.Tag.Sep)
+		}
 		target := reflect.New(flag.Target.Type()).Elem()
 		if target.Kind() == reflect.Pointer {
 			target.Set(reflect.New(target.Type().Elem()))

@@ -53,7 +53,7 @@ func (f *storageFlags) memory() (tier, index byteSize) {
 func (f *storageFlags) open(logger *slog.Logger, progress pagecache.Progress) (*pagecache.Store, error) {
 	tier, index := f.memory()
 	options := pagecache.Options{
-		MemoryBytes: int64(tier), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync), Logger: logger, Progress: progress,
+		MemoryBytes: int64(tier - tier/heapShare), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync), Logger: logger, Progress: progress,
 	}
 	var device blockdev.Device
 	var err error
@@ -61,7 +61,7 @@ func (f *storageFlags) open(logger *slog.Logger, progress pagecache.Progress) (*
 		device, err = volume.Volume{Path: f.DiskPath, Kind: volume.Kind(f.DiskKind), Capacity: int64(f.DiskCapacity)}.Provision(logger)
 	} else {
 		logger.Warn("there is no --disk-path; the cache is in memory, and ends with the process")
-		capacity := blockdev.AlignDown(options.MemoryBytes / 4 * 3)
+		capacity := blockdev.AlignDown(int64(tier) / 4 * 3)
 		options.MemoryBytes -= capacity
 		device, err = formatMemory(capacity)
 	}
@@ -77,7 +77,7 @@ func (f *storageFlags) open(logger *slog.Logger, progress pagecache.Progress) (*
 	debug.FreeOSMemory()
 	stats := store.Stats()
 	logger.Info("the store is loaded", "path", f.DiskPath, "capacity", byteSize(stats.CapacityBytes).rounded(),
-		"objects", stats.Objects, "memory", byteSize(options.MemoryBytes).rounded(), "took", time.Since(began).Round(time.Millisecond))
+		"objects", stats.Objects, "memory", tier.rounded(), "took", time.Since(began).Round(time.Millisecond))
 	return store, nil
 }
 

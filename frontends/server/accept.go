@@ -49,6 +49,7 @@ func (s *Server) accept(listener net.Listener) {
 
 // sort passes a connection to the server for its version of HTTP.
 func (s *Server) sort(socket *net.TCPConn) {
+	s.crowd.add(socket)
 	_ = socket.SetDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
 	conn, isHTTP2, err := s.identify(socket)
 	if err != nil || socket.SetDeadline(time.Time{}) != nil {

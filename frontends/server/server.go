@@ -28,9 +28,9 @@ const (
 	// IdleTimeout is how long a connection may wait between requests.
 	IdleTimeout = 15 * time.Minute
 	// MaxHeaderBytes bounds a request line and its headers together.
-	MaxHeaderBytes = 16 << 10
+	MaxHeaderBytes = 12 << 10
 
-	maxConnections = 10_000
+	maxConnections = 50_000
 )
 
 // Options are the settings of a Server.
@@ -60,6 +60,7 @@ type Server struct {
 	bridgedConnections atomic.Int64
 	// arriving is the listeners, and the connections that have not yet spoken.
 	arriving sync.WaitGroup
+	crowd    crowd
 	// lifetime ends when requests that are still running should give up.
 	lifetime context.Context
 	abandon  context.CancelFunc

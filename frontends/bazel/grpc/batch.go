@@ -163,6 +163,9 @@ func (c call) batchReadBlobs(message []byte) (rpc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := c.Reserve(downloads.bytes); err != nil {
+		return nil, err
+	}
 	c.each(downloads.items, func(i *item) error { return c.download(i, zstd) })
 	reply := rpc.NewMessage(2*len(message) + int(downloads.bytes))
 	var head []byte

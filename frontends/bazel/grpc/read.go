@@ -3,6 +3,7 @@ package grpc
 import (
 	"errors"
 	"fmt"
+	"io"
 
 	"google.golang.org/genproto/googleapis/bytestream"
 	"google.golang.org/grpc/codes"
@@ -52,22 +53,23 @@ func (c call) read() error {
 	if limit > 0 {
 		length = min(length, limit)
 	}
-	return lostIsMissing(c.sendRange(blob, offset, offset+length))
+	return lostIsMissing(c.sendRange(blob, offset, length))
 }
 
-func (c call) sendRange(blob *pagecache.Object, offset, end int64) error {
-	var prefix [maxDataPrefixBytes]byte
-	for offset < end {
-		chunk, err := blob.View(offset, end-offset)
-		if err != nil {
+func (c call) sendRange(blob *pagecache.Object, offset, length int64) error {
+	reader := blob.NewReader(offset, length)
+	defer reader.Close()
+	for prefix := [maxDataPrefixBytes]byte{}; ; {
+		chunk, err := reader.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
 			return err
 		}
-		offset += int64(len(chunk.Bytes))
 		if err := c.SendChunk(wire.AppendLength(prefix[:0], dataField, len(chunk.Bytes)), chunk); err != nil {
 			return err
 		}
 	}
-	return nil
 }
 
 // A dataSender makes a ReadResponse of each Write.

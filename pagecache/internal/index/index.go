@@ -31,7 +31,8 @@ type Entry struct {
 type Index struct {
 	shards  [Shards]shard
 	objects atomic.Int64
-	weight  atomic.Int64
+	entries atomic.Int64
+	spans   atomic.Int64
 }
 
 type shard struct {
@@ -70,7 +71,10 @@ func (s *slot) entry() Entry {
 func (x *Index) Objects() int64 { return x.objects.Load() }
 
 // Weight measures the index's RAM in units of EntryBytes.
-func (x *Index) Weight() int64 { return x.weight.Load() }
+func (x *Index) Weight() int64 { return x.entries.Load() + spanWeight*x.spans.Load() }
+
+// HeapBytes returns the part of its RAM that is on the Go heap.
+func (x *Index) HeapBytes() int64 { return x.spans.Load() * spanWeight * EntryBytes }
 
 // Peek returns an entry and leaves its mark alone. If spans is not nil, a
 // head's spans are appended to it.
@@ -127,7 +131,8 @@ func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark lay
 	for ordinal, span := range spans {
 		s.spans[spanID{f.High, f.Low, uint32(ordinal)}] = span
 	}
-	x.weight.Add(1 + spanWeight*int64(len(spans)))
+	x.entries.Add(1)
+	x.spans.Add(int64(len(spans)))
 	if e.Kind != layout.KindExtent {
 		x.objects.Add(1)
 	}
@@ -142,7 +147,8 @@ func (x *Index) remove(s *shard, i int) {
 			delete(s.spans, id)
 		}
 	}
-	x.weight.Add(-1 - spanWeight*int64(id.ordinal))
+	x.entries.Add(-1)
+	x.spans.Add(-int64(id.ordinal))
 	if gone.kind != layout.KindExtent {
 		x.objects.Add(-1)
 	}
@@ -254,7 +260,8 @@ func (x *Index) Clear() {
 		s.table, s.spans = table{}, nil
 	})
 	x.objects.Store(0)
-	x.weight.Store(0)
+	x.entries.Store(0)
+	x.spans.Store(0)
 }
 
 func (x *Index) eachShard(visit func(*shard)) {

@@ -4,15 +4,21 @@ import (
 	"fmt"
 	"time"
 
+	"rackcache/blockdev"
 	"rackcache/pagecache/internal/layout"
 )
 
-// retryPause spaces the attempts on a failing device.
-const retryPause = 250 * time.Millisecond
+const (
+	// retryPause spaces the attempts on a failing device.
+	retryPause = 250 * time.Millisecond
+	// Each eagerShare of a page is written without waiting for a flush. So the
+	// device works while the page fills, and its reads queue behind short writes.
+	eagerShare = 8
+)
 
-func (l *Log) wakeFlusher() {
+func signal(wake chan struct{}) {
 	select {
-	case l.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }
@@ -29,6 +35,8 @@ func (l *Log) flushLoop(period time.Duration) {
 			return
 		case <-l.wake:
 			err = l.flushOldest()
+		case <-l.grown:
+			err = l.writeEagerly()
 		case <-ticker.C:
 			err = l.flush()
 		}
@@ -36,7 +44,7 @@ func (l *Log) flushLoop(period time.Duration) {
 			select {
 			case <-l.stop:
 			case <-time.After(retryPause):
-				l.wakeFlusher()
+				signal(l.wake)
 			}
 		}
 	}
@@ -56,6 +64,22 @@ func (l *Log) flush() error {
 	return l.flushOldest()
 }
 
+// writeEagerly writes the whole sectors that are new in the oldest unsealed page.
+func (l *Log) writeEagerly() error {
+	l.mu.Lock()
+	page := l.unsealed
+	p := l.buffer(page)
+	start, end := p.written, blockdev.AlignDown(p.filled)
+	l.mu.Unlock()
+	if err := l.write(p, page, start, end); err != nil {
+		return l.flushOldest() // It tries again, and reports a failure.
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	p.written = end
+	return nil
+}
+
 // flushOldest writes what is new in the oldest unsealed page, and seals it if
 // it is full. A failed attempt changes nothing, so the next writes it all again.
 func (l *Log) flushOldest() error {
@@ -63,10 +87,13 @@ func (l *Log) flushOldest() error {
 	page, full, checkpoint := l.unsealed, l.unsealed < l.open, l.checkpoint
 	p := l.buffer(page)
 	p.pad()
-	start, end, listed := p.flushed, p.filled, len(p.summary)
+	start, end, listed, dirty := p.written, p.filled, len(p.summary), p.flushed < p.filled
 	l.mu.Unlock()
 
-	err := l.writeDurably(p, page, start, end)
+	var err error
+	if dirty {
+		err = l.writeDurably(p, page, start, end)
+	}
 	if err == nil && full {
 		summaryStart := p.summaryStart(0)
 		clear(p.data[summaryStart:])
@@ -80,10 +107,11 @@ func (l *Log) flushOldest() error {
 	l.setFailure(err)
 	switch {
 	case err != nil:
+		p.written = p.flushed // A failed flush may have dropped earlier writes.
 	case full:
 		l.unsealed, l.durable = page+1, l.Start(page+1)
 	default:
-		p.flushed, l.durable = end, l.Start(page)+layout.Position(end)
+		p.written, p.flushed, l.durable = end, end, l.Start(page)+layout.Position(end)
 		if page == l.open {
 			l.addReceipt(p, checkpoint, listed)
 		}
@@ -91,18 +119,20 @@ func (l *Log) flushOldest() error {
 	return err
 }
 
-func (l *Log) writeDurably(p *pageBuffer, page layout.Generation, start, end int) error {
+func (l *Log) write(p *pageBuffer, page layout.Generation, start, end int) error {
 	if start == end {
 		return nil
 	}
-	return l.writes.around(func() error {
-		if err := l.device.Write(p.data[start:end], l.DeviceOffset(page)+int64(start)); err != nil {
-			return err
-		}
-		l.bytesWritten.Add(int64(end - start))
-		l.flushes.Add(1)
-		return l.device.Flush()
-	})
+	l.bytesWritten.Add(int64(end - start))
+	return l.writes.around(func() error { return l.device.Write(p.data[start:end], l.DeviceOffset(page)+int64(start)) })
+}
+
+func (l *Log) writeDurably(p *pageBuffer, page layout.Generation, start, end int) error {
+	if err := l.write(p, page, start, end); err != nil {
+		return err
+	}
+	l.flushes.Add(1)
+	return l.writes.around(l.device.Flush)
 }
 
 // addReceipt appends a receipt for a flush that covered the checkpoint and the

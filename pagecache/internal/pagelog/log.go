@@ -32,7 +32,7 @@ type Log struct {
 	flushes       atomic.Int64
 	reads, writes gauge
 	readsHang     atomic.Bool
-	wake          chan struct{}
+	wake, grown   chan struct{}
 	stop          chan struct{}
 	stopped       chan struct{}
 
@@ -61,7 +61,7 @@ func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *s
 	}
 	l := &Log{
 		Ring: r, logger: logger,
-		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		wake: make(chan struct{}, 1), grown: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 		checkpoint: s.Checkpoint, recorded: s.Checkpoint, open: s.Open, unsealed: s.Open,
 	}
 	l.progress.L = &l.mu
@@ -85,7 +85,7 @@ func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *s
 		}
 	})
 	p.filled = blockdev.AlignUp(s.open.end)
-	p.flushed, p.resumed = p.filled, p.filled
+	p.written, p.flushed, p.resumed = p.filled, p.filled, p.filled
 	// Records may hide in unreadable sectors, and must not end up after newer ones.
 	p.closed = s.open.readError != nil
 
@@ -120,6 +120,9 @@ func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	p.list(l.Superblock, entry)
 	l.appended = entry.Position + layout.Position(record.Bytes())
 	l.checkpoint.Stamp = max(l.checkpoint.Stamp, record.Stamp)
+	if p.filled-p.written >= l.PageBytes/eagerShare {
+		signal(l.grown)
+	}
 	return nil
 }
 
@@ -135,7 +138,7 @@ func (l *Log) turnPage() {
 	p.closed, p.footer.Checkpoint, l.recorded = true, l.checkpoint, l.checkpoint
 	l.open++
 	l.buffer(l.open).reset(l.open)
-	l.wakeFlusher()
+	signal(l.wake)
 }
 
 // Sync returns once all that was appended before it is durable. Callers that
@@ -152,7 +155,7 @@ func (l *Log) awaitFlusher(done func() bool) error {
 		if err := l.trouble(); err != nil {
 			return err
 		}
-		l.wakeFlusher()
+		signal(l.wake)
 		l.progress.Wait()
 	}
 	return nil

@@ -24,7 +24,8 @@ type pageBuffer struct {
 	// Log.mu guards the rest.
 	footer    layout.Footer
 	summary   []byte
-	filled    int // INVARIANT: flushed <= filled, and flushed is aligned
+	filled    int // INVARIANT: flushed <= written <= filled, and the first two are aligned
+	written   int
 	flushed   int
 	receipted int  // how much of summary a receipt has listed
 	closed    bool // takes no more records
@@ -36,7 +37,7 @@ func (p *pageBuffer) reset(page layout.Generation) {
 	p.resumed = 0
 	p.reuse.Unlock()
 	p.footer, p.summary = layout.Footer{Page: page}, p.summary[:0]
-	p.filled, p.flushed, p.receipted, p.closed = 0, 0, 0, false
+	p.filled, p.written, p.flushed, p.receipted, p.closed = 0, 0, 0, 0, false
 }
 
 // copyOut fills dst from the page at offset, if the page is still in this buffer.

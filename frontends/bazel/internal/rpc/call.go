@@ -41,6 +41,8 @@ type Call struct {
 	unread int // of the message, beyond piece
 
 	received, sent int64
+	replies        *budget
+	reserved       func() // gives back the room for a reply, if there is any
 
 	// waits goes up before and after each wait for the client.
 	waits        atomic.Int64
@@ -49,7 +51,7 @@ type Call struct {
 }
 
 func (s *Server) begin(stream grpc.ServerStream) *Call {
-	c := &Call{stream: stream, stallTimeout: s.options.StallTimeout}
+	c := &Call{stream: stream, replies: &s.replies, stallTimeout: s.options.StallTimeout}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
 	c.watch(0)
 	return c
@@ -71,6 +73,9 @@ func (c *Call) watch(seen int64) {
 func (c *Call) end() {
 	c.watchdog.Load().Stop()
 	_ = c.piece.Close()
+	if c.reserved != nil {
+		c.reserved()
+	}
 }
 
 // Context ends with the call.

@@ -44,13 +44,28 @@ func Encode(generated proto.Message) (message Message, err error) {
 	return message, err
 }
 
-// Send sends a message, and takes it over.
-func (c *Call) Send(message Message) error { return c.send(mem.NewBuffer(message, server.Scratch)) }
+// Send sends a message, and takes it over. A long one first needs room; see Reserve.
+func (c *Call) Send(message Message) error {
+	if len(*message) > freeReplyBytes && c.reserved == nil {
+		if err := c.Reserve(int64(len(*message))); err != nil {
+			return err
+		}
+	}
+	if c.reserved == nil || len(*message) <= freeReplyBytes {
+		return c.send(mem.NewBuffer(message, server.Scratch))
+	}
+	release := c.reserved
+	c.reserved = nil
+	return c.send(lend(message, func() {
+		server.Scratch.Put(message)
+		release()
+	}))
+}
 
 // SendChunk sends a message that is a prefix and then a chunk, which it takes over.
 func (c *Call) SendChunk(prefix []byte, chunk pagecache.Chunk) error {
 	if len(chunk.Bytes) >= minLoanBytes && chunk.OutlivesObject() {
-		return c.send(mem.Copy(prefix, server.Scratch), lend(chunk))
+		return c.send(mem.Copy(prefix, server.Scratch), lendChunk(chunk))
 	}
 	message := NewMessage(len(prefix) + len(chunk.Bytes))
 	*message = append(append(*message, prefix...), chunk.Bytes...)
@@ -66,23 +81,25 @@ func (c *Call) send(parts ...mem.Buffer) error {
 	return c.stream.SendMsg(message)
 }
 
-// A loan is a chunk in the transport's queue, which gives it back through Put.
+// A loan is bytes in the transport's queue, which gives them back through Put.
 // The queue of a connection that dies is dropped unseen, so the garbage collector
 // stands behind it.
 type loan struct {
 	mem.NopBufferPool
-	chunk    *pagecache.Chunk
+	release  func()
 	fallback runtime.Cleanup
 }
 
-func lend(chunk pagecache.Chunk) mem.Buffer {
-	l := &loan{chunk: &chunk}
-	l.fallback = runtime.AddCleanup(l, (*pagecache.Chunk).Release, l.chunk)
-	return mem.NewBuffer(&l.chunk.Bytes, l)
+func lend(bytes *[]byte, release func()) mem.Buffer {
+	l := &loan{release: release}
+	l.fallback = runtime.AddCleanup(l, func(release func()) { release() }, release)
+	return mem.NewBuffer(bytes, l)
 }
+
+func lendChunk(chunk pagecache.Chunk) mem.Buffer { return lend(&chunk.Bytes, chunk.Release) }
 
 func (l *loan) Put(*[]byte) {
 	l.fallback.Stop()
-	l.chunk.Release()
+	l.release()
 	runtime.KeepAlive(l) // Or the fallback might have been queued before it was stopped.
 }

@@ -25,7 +25,7 @@ const (
 	// would let that grow to 16 MiB for each stream.
 	streamWindowBytes     = 256 << 10
 	connectionWindowBytes = 8 << 20
-	socketBufferBytes     = 256 << 10
+	socketBufferBytes     = 128 << 10
 	maxStreams            = 1000
 	maxMetadataBytes      = 64 << 10
 	// warmGoroutines keep their grown stacks from call to call.
@@ -51,6 +51,7 @@ type Server struct {
 	*grpc.Server
 	options Options
 	meter   *server.Meter
+	replies budget
 }
 
 // NewServer returns a server without services.

@@ -1,0 +1,54 @@
+package main
+
+import (
+	"context"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"time"
+
+	"rackcache/pagecache"
+)
+
+const (
+	// ballastBytes are never touched and so take no RAM. They spare a heap that is
+	// almost empty, as all data lives outside it, from being collected constantly.
+	ballastBytes = 24 << 20
+	// heapBytes is what the store's own buffers and the program's code leave of the
+	// 256 MiB that come on top of --memory and the index.
+	heapBytes = 112 << 20
+	// A larger box has more clients, so the heap also gets this part of --memory.
+	heapShare = 16
+	heapWatch = 50 * time.Millisecond
+)
+
+// tendHeap keeps the heap within its share until ctx ends: by the collector, and
+// when what is live comes near it, by shedding connections that have stalled.
+func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
+	ballast := make([]byte, ballastBytes)
+	defer runtime.KeepAlive(ballast)
+	memory, _ := s.Storage.memory()
+	inUse := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	var limit int64
+	var warned time.Time
+	for ticker := time.Tick(heapWatch); ; {
+		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
+			limit = share
+			debug.SetMemoryLimit(limit)
+		}
+		if metrics.Read(inUse); int64(inUse[0].Value.Uint64()+inUse[1].Value.Uint64()) > limit*7/8 {
+			if shed := s.main.Shed() + s.cachey.Shed(); shed > 0 {
+				runtime.GC() // Or the next look would see the same figure.
+				if time.Since(warned) > time.Minute {
+					warned = time.Now()
+					s.Logger.Warn("memory is short, so the connections that were silent longest are being closed; more --memory allows more clients")
+				}
+			}
+		}
+		select {
+		case <-ticker:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
