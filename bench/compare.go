@@ -3,11 +3,16 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
+
+	"rackcache/frontends/auth"
+
+	"rackcache/bench/internal/traffic"
 )
 
 // available says whether a peer is to be measured.
@@ -16,9 +21,14 @@ func (r *run) available(p product) bool {
 }
 
 func (r *run) compareAll() error {
-	origin := newObjectServer(newFamily(pageBytes), func() time.Duration { return 0 })
+	origin := newObjectServer(traffic.NewFamily(pageBytes), func() time.Duration { return 0 })
 	defer origin.Close()
-	rows := slices.DeleteFunc(r.rows(origin), func(w row) bool { return !r.only.MatchString(w.name) })
+	logins := filepath.Join(r.directory, "auth")
+	token, err := auth.AddToken(logins, auth.Identity{Name: "bench", Role: auth.Write})
+	if err != nil {
+		return err
+	}
+	rows := slices.DeleteFunc(r.rows(origin, logins, token), func(w row) bool { return !r.only.MatchString(w.name) })
 	if len(rows) == 0 {
 		return nil
 	}
@@ -29,7 +39,10 @@ func (r *run) compareAll() error {
 			return fmt.Errorf("%s: %w", w.name, err)
 		}
 	}
-	return nil
+	if r.chart == "" {
+		return nil
+	}
+	return writeChart(r.chart, r.bars)
 }
 
 // compare has the contenders take turns, each time on a new server.
@@ -51,22 +64,25 @@ func (r *run) compare(w row) error {
 		}
 	}
 
-	ours, _ := median(samples[0], sample.perCPUSecond)
+	ours, _ := median(samples[0], sample.PerCPUSecond)
 	for i, c := range w.contenders {
 		if len(samples[i]) == 0 {
 			printRow("", c.name, "not run", "", "", "", "", "", "")
 			continue
 		}
-		middle, spread := median(samples[i], sample.perCPUSecond)
+		middle, spread := median(samples[i], sample.PerCPUSecond)
 		name, ratio, target := w.name, "", ""
-		if times := ours.perCPUSecond() / middle.perCPUSecond(); i > 0 {
+		if times := ours.PerCPUSecond() / middle.PerCPUSecond(); i > 0 {
 			name, ratio = "", fmt.Sprintf("%.2f", times)
+			if c.name == bazelRemote.name {
+				r.bars = append(r.bars, bar{w.name, times})
+			}
 			if i == 1 {
 				target = verdict(times >= w.target, "%.3g", w.target)
 			}
 		}
-		printRow(name, c.name, count(middle.perCPUSecond()), fmt.Sprintf("%.0f%%", 100*spread), ratio, target,
-			count(middle.perSecond()), short(middle.quantile(0.5)), short(middle.quantile(0.99)))
+		printRow(name, c.name, count(middle.PerCPUSecond()), fmt.Sprintf("%.0f%%", 100*spread), ratio, target,
+			count(middle.PerSecond()), short(middle.Quantile(0.5)), short(middle.Quantile(0.99)))
 	}
 	return nil
 }

@@ -7,15 +7,19 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"rackcache/bench/internal/traffic"
 	"rackcache/blockdev/testbed"
 )
 
 const (
-	deviceBytes = 6 * gib
-	// coldBytes of blobs are more than ten times coldMemory.
-	coldBytes  = 3 * gib
-	coldMemory = "256MiB"
+	deviceBytes = 3 * gib
+	// coldBytes of blobs are ten times coldMemory.
+	coldMemory, coldBytes = 64 * mib, 640 * mib
 )
 
 // deviceCeiling sets rackcache, with far more data than memory, beside fio on
@@ -47,36 +51,122 @@ func deviceCeiling(r *run) (err error) {
 	if err := errors.Join(writeError, readError, seekError); err != nil {
 		return err
 	}
-	printHeader("Work on a loop device", "rackcache", "fio", "Share of fio")
-	printShare := func(name string, ours sample, blobBytes int, ceiling float64) {
-		rate := ours.perSecond() * float64(blobBytes)
-		printRow(name, size(rate)+"/s", size(ceiling)+"/s", fmt.Sprintf("%.0f%%", 100*rate/ceiling))
-	}
-
-	onDevice := r.rackcache("--disk-path", device, "--disk-capacity", fmt.Sprint(deviceBytes), "--memory", coldMemory)
 	if output, err := exec.Command(r.binary, "format", "--force", device).CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}
+	fmt.Printf("fio: %s/s in writes of 16 MiB, %s/s in reads of 1 MiB, %s random reads of 4 KiB a second.\n\n", size(writes), size(reads), count(seeks/(4*kib)))
+	printHeader("On a loop device, with `--memory 64MiB`", "Measured", "Compared with", "Ratio", "Target")
+	onDevice := r.rackcache("--disk-path", device, "--disk-capacity", fmt.Sprint(deviceBytes), "--memory", fmt.Sprint(coldMemory))
 	return r.with(onDevice, func(s *instance) error {
-		if _, err := r.fill(bazelHTTP, s, 16*mib+1, deviceBytes/(16*mib)); err != nil {
+		if _, err := r.fill(bazelHTTP, s, 16*mib, deviceBytes/(16*mib)); err != nil {
 			return err
 		}
-		written, err := r.measure(s, uploads(bazelHTTP, 16*mib+2), 4)
-		if err != nil {
+		if err := r.bandwidth(s, "PUT 16 MiB, while reclaim runs", uploads, uploads, writes); err != nil {
 			return err
 		}
-		printShare("PUT 16 MiB, while reclaim runs", written, 16*mib, writes)
-		for _, c := range []struct {
-			blobBytes int
-			ceiling   float64
-		}{{16 * mib, reads}, {4 * kib, seeks}} {
-			read, err := r.measure(s, coldDownloads(bazelHTTP, c.blobBytes), inFlight(c.blobBytes))
-			if err != nil {
-				return err
-			}
-			printShare(sized("GET", c.blobBytes)+", at random", read, c.blobBytes, c.ceiling)
+		if err := r.bandwidth(s, "GET 16 MiB", coldDownloads, downloads, reads); err != nil {
+			return err
 		}
-		return nil
+		if err := r.tailLatency(s, writes/2); err != nil {
+			return err
+		}
+		return r.randomReads(s)
+	})
+}
+
+// bandwidth compares with fio, or with the same work on a store in RAM if that is slower.
+func (r *run) bandwidth(s *instance, name string, cold, warm func(dialer, int) preparer, fio float64) error {
+	onDevice, err := r.measure(s, cold(bazelHTTP, 16*mib), 4)
+	if err != nil {
+		return err
+	}
+	inRAM := product{name: "rackcache in RAM", program: r.binary, readyPath: "/readyz", arguments: func(s *instance) ([]string, error) {
+		return []string{"--listen", s.address, "--memory", "1536MiB"}, nil
+	}}
+	return r.with(inRAM, func(s *instance) error {
+		_, fillError := r.fill(bazelHTTP, s, 16*mib, 80) // Touches all its memory.
+		fromRAM, err := r.measure(s, warm(bazelHTTP, 16*mib), 4)
+		rate, ceiling, yardstick := onDevice.PerSecond()*16*mib, fromRAM.PerSecond()*16*mib, "the same in RAM"
+		if fio < ceiling {
+			ceiling, yardstick = fio, "fio"
+		}
+		printRow(name, size(rate)+"/s", yardstick+", "+size(ceiling)+"/s", fmt.Sprintf("%.2f", rate/ceiling), verdict(rate >= 0.8*ceiling, "%.1f", 0.8))
+		return errors.Join(fillError, err)
+	})
+}
+
+// paced makes each of a workload's clients begin an operation once in every period.
+func paced(w workload, period time.Duration, latencies func(time.Duration)) workload {
+	return workload{newClient: func() operation {
+		operate, ticks := w.newClient(), time.Tick(period)
+		return func() error {
+			<-ticks
+			began := time.Now()
+			defer func() { latencies(time.Since(began)) }()
+			return operate()
+		}
+	}}
+}
+
+func (r *run) tailLatency(s *instance, uploadRate float64) error {
+	const uploaders = 4
+	f, err := r.fill(bazelHTTP, s, 4*kib, 1000)
+	if err != nil {
+		return err
+	}
+	gets, getError := warmDownloadsOf(bazelHTTP, s, f.First(1000))
+	puts, putError := uploads(bazelHTTP, 16*mib)(r, s)
+	if err := errors.Join(getError, putError); err != nil {
+		return err
+	}
+	p99 := func() (time.Duration, error) {
+		var taken sample
+		_, err := r.apply(s, paced(gets, time.Millisecond, func(d time.Duration) { taken.Latencies = append(taken.Latencies, d) }), 1, traffic.During(2*r.period))
+		if slices.Sort(taken.Latencies); err != nil {
+			return 0, err
+		}
+		return taken.Quantile(0.99), nil
+	}
+	idle, err := p99()
+	var background errgroup.Group
+	background.Go(func() error {
+		period := time.Duration(uploaders * 16 * mib / uploadRate * float64(time.Second))
+		_, err := r.apply(s, paced(puts, period, func(time.Duration) {}), uploaders, traffic.During(2*r.period))
+		return err
+	})
+	busy, busyError := p99()
+	if err := errors.Join(err, busyError, background.Wait()); err != nil {
+		return err
+	}
+	printRow("p99 of 1,000 small GETs a second, beside uploads at half of fio's rate", short(busy), "idle, "+short(idle),
+		fmt.Sprintf("%.1f", busy.Seconds()/idle.Seconds()), verdict(busy <= 3*idle, "at most %d", 3))
+	return nil
+}
+
+// randomReads holds bazel-remote, file cache and all, to the RAM that we have used.
+func (r *run) randomReads(s *instance) error {
+	ours, err := r.measure(s, coldDownloads(bazelHTTP, 4*kib), 32)
+	rss, rssError := s.memory("VmHWM")
+	if err := errors.Join(err, rssError); err != nil || !r.available(bazelRemote) {
+		printRow("GET 4 KiB at random", count(ours.PerSecond())+"/s", "", "", "")
+		return err
+	}
+	return r.with(bazelRemote, func(peer *instance) error {
+		held := "in " + size(rss)
+		if uncap, err := testbed.CapMemory(peer.cmd.Process.Pid, rss); err != nil {
+			held = "with all RAM"
+		} else {
+			defer func() {
+				peer.stop()
+				_ = uncap()
+			}()
+		}
+		theirs, err := r.measure(peer, coldDownloads(bazelHTTP, 4*kib), 32)
+		if ratio := ours.PerSecond() / theirs.PerSecond(); err == nil {
+			printRow("GET 4 KiB at random", count(ours.PerSecond())+"/s", fmt.Sprintf("bazel-remote %s, %s/s", held, count(theirs.PerSecond())),
+				fmt.Sprintf("%.2f", ratio), verdict(ratio >= 2, "%d", 2))
+		}
+		return err
 	})
 }
 

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
+
+	"rackcache/bench/internal/traffic"
 )
 
 const pageBytes = 16 * mib
@@ -17,11 +19,11 @@ const pageBytes = 16 * mib
 // An objectServer stands in for S3. In any bucket, the key of a blob is its number.
 type objectServer struct {
 	*httptest.Server
-	family *family
+	family *traffic.Family
 	gets   atomic.Int64
 }
 
-func newObjectServer(f *family, delay func() time.Duration) *objectServer {
+func newObjectServer(f *traffic.Family, delay func() time.Duration) *objectServer {
 	s := &objectServer{family: f}
 	s.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.gets.Add(1)
@@ -31,9 +33,9 @@ func newObjectServer(f *family, delay func() time.Duration) *objectServer {
 			return
 		}
 		number, _ := strconv.Atoi(path.Base(r.URL.Path))
-		b := f.blob(number)
-		w.Header().Set("ETag", strconv.Quote(b.hash))
-		http.ServeContent(w, r, "", time.Unix(1, 0), bytes.NewReader(b.slice(0, b.size)))
+		b := f.Blob(number)
+		w.Header().Set("ETag", strconv.Quote(b.Hash))
+		http.ServeContent(w, r, "", time.Unix(1, 0), bytes.NewReader(b.Slice(0, b.Size)))
 	}))
 	return s
 }
@@ -54,19 +56,19 @@ func fetchPath(number int) string { return "/fetch/bucket/" + strconv.Itoa(numbe
 // warmRanges reads ranges at random, of objects of one page that are all cached.
 func warmRanges(origin *objectServer, length int) preparer {
 	return func(_ *run, s *instance) (workload, error) {
-		blobs, client := origin.family.first(warmCount(pageBytes)), dialHTTP(s.address)
+		blobs, client := origin.family.First(warmCount(pageBytes)), traffic.Dial(s.address)
 		for i := range 2 * len(blobs) {
-			if err := client.getRange(fetchPath(i/2), "", blobs[i/2], 0, pageBytes); err != nil {
+			if err := client.GetRange(fetchPath(i/2), blobs[i/2], 0, pageBytes); err != nil {
 				return workload{}, err
 			}
 		}
 		before := origin.gets.Load()
 		return workload{
 			newClient: func() operation {
-				client := dialHTTP(s.address)
+				client := traffic.Dial(s.address)
 				return func() error {
 					i := rand.IntN(len(blobs))
-					return client.getRange(fetchPath(i), "", blobs[i], rand.IntN(pageBytes-length+1), length)
+					return client.GetRange(fetchPath(i), blobs[i], rand.IntN(pageBytes-length+1), length)
 				}
 			},
 			finish: func() error {
@@ -86,7 +88,7 @@ func hedging(r *run) error {
 	var tails []time.Duration
 	var extra float64
 	for _, quantile := range []string{"0", "0.99"} {
-		origin := newObjectServer(newFamily(4*kib), func() time.Duration {
+		origin := newObjectServer(traffic.NewFamily(4*kib), func() time.Duration {
 			if rand.IntN(200) == 0 {
 				return time.Second
 			}
@@ -95,15 +97,15 @@ func hedging(r *run) error {
 		err := r.with(r.fetchingFrom(origin, "--hedge-quantile", quantile), func(s *instance) error {
 			var taken atomic.Int64
 			read, err := r.apply(s, workload{newClient: func() operation {
-				client := &httpClient{address: s.address, headers: "C0-Bucket: one\r\nC0-Bucket: two\r\n"}
+				client := &traffic.Client{Address: s.address, Headers: "C0-Bucket: one\r\nC0-Bucket: two\r\n"}
 				return func() error {
 					number := int(taken.Add(1))
-					return client.getRange(fetchPath(number), "", origin.family.blob(number), 0, origin.family.size)
+					return client.GetRange(fetchPath(number), origin.family.Blob(number), 0, origin.family.Size)
 				}
-			}}, clients, times(reads))
+			}}, clients, traffic.Times(reads))
 			if err == nil {
-				tails, extra = append(tails, read.quantile(0.999)), float64(origin.gets.Load())/reads
-				printRow("`--hedge-quantile "+quantile+"`", short(read.quantile(0.5)), short(read.quantile(0.99)), short(read.quantile(0.999)), fmt.Sprintf("%.3f", extra))
+				tails, extra = append(tails, read.Quantile(0.999)), float64(origin.gets.Load())/reads
+				printRow("`--hedge-quantile "+quantile+"`", short(read.Quantile(0.5)), short(read.Quantile(0.99)), short(read.Quantile(0.999)), fmt.Sprintf("%.3f", extra))
 			}
 			return err
 		})
@@ -118,14 +120,14 @@ func hedging(r *run) error {
 
 func coalescing(r *run) error {
 	const clients = 1000
-	origin := newObjectServer(newFamily(pageBytes), func() time.Duration { return 200 * time.Millisecond })
+	origin := newObjectServer(traffic.NewFamily(pageBytes), func() time.Duration { return 200 * time.Millisecond })
 	defer origin.Close()
 	return r.with(r.fetchingFrom(origin), func(s *instance) error {
 		_, err := r.apply(s, workload{newClient: func() operation {
 			return func() error {
-				return dialHTTP(s.address).getRange(fetchPath(0), "", origin.family.blob(0), rand.IntN(pageBytes-4*kib), 4*kib)
+				return traffic.Dial(s.address).GetRange(fetchPath(0), origin.family.Blob(0), rand.IntN(pageBytes-4*kib), 4*kib)
 			}
-		}}, clients, times(clients))
+		}}, clients, traffic.Times(clients))
 		fmt.Printf("\nOrigin GETs for 1,000 clients on one cold page: %d (target %s).\n", origin.gets.Load(), verdict(origin.gets.Load() == 1, "%d", 1))
 		return err
 	})

@@ -8,92 +8,117 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"rackcache/bench/internal/traffic"
+	"rackcache/blockdev"
+	"rackcache/frontends/bazel"
+	"rackcache/origin"
+	"rackcache/pagecache"
 )
 
 const smallBlobBytes = 200
 
-// A restart is a server that was filled with small blobs, stopped and started.
-type restart struct {
-	took                time.Duration
-	ramEach, deviceEach float64
-}
-
 // footprint shows what an entry costs, and how start-up grows with their number.
 func footprint(r *run) error {
-	printHeader("Server", "Entries of 200 bytes", "Start until serving", "RAM for each", "Disk overhead for each")
+	printHeader("Server", "Entries of 200 bytes", "Start until serving", "RAM for each", "Disk overhead for each", "GETs per CPU-second")
 	for _, c := range []struct {
 		product
 		entries int
-	}{{r.rackcache(), 500_000}, {r.rackcache(), 1_000_000}, {r.rackcache(), 2_000_000}, {bazelRemote, 500_000}} {
-		if !r.available(c.product) {
-			continue
-		}
-		err := r.with(c.product, func(s *instance) error {
-			found, err := r.restartFilled(s, c.entries)
-			if err == nil {
-				printRow(c.name, count(float64(c.entries)), short(found.took), count(found.ramEach)+" B", count(found.deviceEach-smallBlobBytes)+" B")
+	}{{r.rackcache(), 100_000}, {r.rackcache(), 1_000_000}, {r.rackcache(), 10_000_000}, {bazelRemote, 100_000}} {
+		if r.available(c.product) {
+			if err := r.with(c.product, func(s *instance) error { return r.restartFilled(s, c.entries) }); err != nil {
+				return err
 			}
-			return err
-		})
-		if err != nil {
-			return err
 		}
 	}
 	return nil
 }
 
-func (r *run) restartFilled(s *instance, entries int) (found restart, err error) {
+func (r *run) restartFilled(s *instance, entries int) error {
 	emptyRSS, err := s.memory("VmRSS")
 	if err != nil {
-		return found, err
+		return err
 	}
-	f, err := r.fill(bazelHTTP, s, smallBlobBytes, entries)
+	fill := r.fillPeer
+	if s.program == r.binary {
+		fill = fillStore
+	}
+	f, diskBytes, err := fill(s, entries)
 	if err != nil {
-		return found, err
+		return err
 	}
-	disk, err := r.diskBytes(s)
-	if err != nil {
-		return found, err
-	}
-
-	s.stop()
 	began := time.Now()
 	if err := s.start(); err != nil {
-		return found, err
+		return err
 	}
-	found.took = time.Since(began)
+	took := time.Since(began)
 	rss, err := s.memory("VmRSS")
-	found.ramEach, found.deviceEach = float64(rss-emptyRSS)/float64(entries), disk/float64(entries)
-
-	client := plainHTTP{dialHTTP(s.address), "/cas/"}
-	for n := 0; n < 1000 && err == nil; n++ {
-		err = client.download(f.blob(rand.IntN(entries)))
+	if err != nil {
+		return err
 	}
-	return found, err
+	some := make([]blob, warmCount(smallBlobBytes))
+	for i := range some {
+		some[i] = f.Blob(rand.IntN(entries))
+	}
+	gets, err := r.measure(s, func(*run, *instance) (workload, error) { return warmDownloadsOf(bazelHTTP, s, some) }, 32)
+	if err == nil {
+		printRow(s.name, count(float64(entries)), short(took), count(float64(rss-emptyRSS)/float64(entries))+" B",
+			count(float64(diskBytes)/float64(entries)-smallBlobBytes)+" B", count(gets.PerCPUSecond()))
+	}
+	return err
 }
 
-// diskBytes is all that rackcache has written, padding and summaries included,
-// or the blocks of a peer's files.
-func (r *run) diskBytes(s *instance) (total float64, err error) {
-	if s.program == r.binary {
-		time.Sleep(time.Second) // For the last flush.
-		return s.metric("device_written_bytes_total")
+// fillPeer leaves the server stopped, and counts the blocks of its files.
+func (r *run) fillPeer(s *instance, entries int) (f *traffic.Family, diskBytes int64, err error) {
+	f, err = r.fill(bazelHTTP, s, smallBlobBytes, entries)
+	if s.stop(); err == nil {
+		err = filepath.Walk(s.directory, func(_ string, info fs.FileInfo, err error) error {
+			if err == nil {
+				diskBytes += info.Sys().(*syscall.Stat_t).Blocks * 512
+			}
+			return err
+		})
 	}
-	err = filepath.Walk(s.directory, func(_ string, info fs.FileInfo, err error) error {
-		if err == nil {
-			total += float64(info.Sys().(*syscall.Stat_t).Blocks * 512)
+	return f, diskBytes, err
+}
+
+// fillStore stops our server and uploads in this process, which is much quicker.
+// It counts all that is written, padding and summaries included.
+func fillStore(s *instance, entries int) (f *traffic.Family, diskBytes int64, err error) {
+	s.stop()
+	device, err := blockdev.Open(s.path("store"), blockdev.ReadWrite)
+	if err != nil {
+		return nil, 0, err
+	}
+	local, err := pagecache.Open(device, pagecache.Options{SyncInterval: 100 * time.Millisecond})
+	if err != nil {
+		return nil, 0, err
+	}
+	defer local.Close()
+	store, err := origin.NewStore(local, origin.Options{})
+	if err != nil {
+		return nil, 0, err
+	}
+	cache, f := bazel.NewCache(store, metrics.NewSet()), traffic.NewFamily(smallBlobBytes)
+	for range entries {
+		b := f.Fresh()
+		digest, _ := bazel.ParseDigest(bazel.Inferred, b.Hash, smallBlobBytes) // PutBlob checks it.
+		if err := cache.PutBlob(digest, b.Slice(0, b.Size)); err != nil {
+			return nil, 0, err
 		}
-		return err
-	})
-	return total, err
+	}
+	err = local.Sync()
+	return f, local.Stats().DeviceWrittenBytes, err
 }
 
 // layout shows how much of a full store holds records, and what a small range reads.
 func layout(r *run) error {
-	printHeader("Store of 1 GiB, written twice over", "Measured", "Target")
+	printHeader("A full store of 1 GiB", "Measured", "Target")
 	for _, blobBytes := range []int{4 * kib, 128 * kib, 16 * mib} {
 		err := r.with(r.rackcache("--disk-capacity", "1GiB", "--memory", "64MiB"), func(s *instance) error {
-			written := 2 * gib / blobBytes
+			written := 5 * gib / 4 / blobBytes
 			f, err := r.fill(bazelHTTP, s, blobBytes, written)
 			if err != nil {
 				return err
@@ -107,7 +132,7 @@ func layout(r *run) error {
 			if blobBytes < 16*mib {
 				return nil
 			}
-			return smallRanges(s, f.first(written)[written-40:written-8])
+			return smallRanges(s, f.First(written)[written-40:written-8])
 		})
 		if err != nil {
 			return err
@@ -117,11 +142,11 @@ func layout(r *run) error {
 }
 
 func smallRanges(s *instance, cold []blob) error {
-	client, most := dialHTTP(s.address), 0.0
+	client, most := traffic.Dial(s.address), 0.0
 	for range 500 {
 		b := cold[rand.IntN(len(cold))]
 		before, err := s.metric("device_read_bytes_total")
-		rangeError := client.getRange("/cas/"+b.hash, "", b, rand.IntN(b.size-4*kib), 4*kib)
+		rangeError := client.GetRange("/cas/"+b.Hash, b, rand.IntN(b.Size-4*kib), 4*kib)
 		after, afterError := s.metric("device_read_bytes_total")
 		if err := errors.Join(err, rangeError, afterError); err != nil {
 			return err

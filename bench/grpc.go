@@ -12,6 +12,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/protobuf/proto"
+
+	"rackcache/bench/internal/traffic"
 )
 
 const (
@@ -22,10 +24,11 @@ const (
 )
 
 func dialGRPC(s *instance) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+s.rpc, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	return grpc.NewClient("passthrough:///"+s.rpc, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.WaitForReady(true)))
 }
 
-func (b blob) digest() *repb.Digest { return &repb.Digest{Hash: b.hash, SizeBytes: int64(b.size)} }
+func digestOf(b blob) *repb.Digest { return &repb.Digest{Hash: b.Hash, SizeBytes: int64(b.Size)} }
 
 type byteStream struct{ bytestream.ByteStreamClient }
 
@@ -36,7 +39,7 @@ func overByteStream(s *instance) (func() transport, func() error, error) {
 }
 
 func (c byteStream) upload(b blob) error {
-	return c.write(fmt.Sprintf("blobs/%s/%d", b.hash, b.size), b.size, b.slice)
+	return c.write(fmt.Sprintf("blobs/%s/%d", b.Hash, b.Size), b.Size, b.Slice)
 }
 
 // write sends size bytes, which it asks for in order.
@@ -60,8 +63,8 @@ func (c byteStream) write(name string, size int, slice func(offset, length int) 
 }
 
 func (c byteStream) download(b blob) error {
-	check := b.checker()
-	return check.complete(c.read(fmt.Sprintf("blobs/%s/%d", b.hash, b.size), check))
+	check := b.Checker()
+	return check.Complete(c.read(fmt.Sprintf("blobs/%s/%d", b.Hash, b.Size), check))
 }
 
 func (c byteStream) read(name string, sink io.Writer) error {
@@ -89,23 +92,23 @@ func withBlobs(count int, prepare func(*run, *grpc.ClientConn, []blob) (operatio
 		if err != nil {
 			return workload{}, err
 		}
-		operate, err := prepare(r, conn, f.first(count))
+		operate, err := prepare(r, conn, f.First(count))
 		return workload{newClient: func() operation { return operate }, finish: conn.Close}, err
 	}
 }
 
 // findMissing asks about blobs of which one in ten is missing.
 var findMissing = withBlobs(10*digestsAsked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
-	client, absent := repb.NewContentAddressableStorageClient(conn), newFamily(201)
+	client, absent := repb.NewContentAddressableStorageClient(conn), traffic.NewFamily(201)
 	var requests [10]repb.FindMissingBlobsRequest
 	var replies [10]repb.FindMissingBlobsResponse
 	for i, b := range stored {
 		n := i / digestsAsked
 		if i%10 == 0 {
-			b = absent.fresh()
-			replies[n].MissingBlobDigests = append(replies[n].MissingBlobDigests, b.digest())
+			b = absent.Fresh()
+			replies[n].MissingBlobDigests = append(replies[n].MissingBlobDigests, digestOf(b))
 		}
-		requests[n].BlobDigests = append(requests[n].BlobDigests, b.digest())
+		requests[n].BlobDigests = append(requests[n].BlobDigests, digestOf(b))
 	}
 	return func() error {
 		n := rand.IntN(len(requests))
@@ -116,7 +119,7 @@ var findMissing = withBlobs(10*digestsAsked, func(r *run, conn *grpc.ClientConn,
 
 func sameMessage(got, want proto.Message, err error) error {
 	if err == nil && !proto.Equal(got, want) {
-		return fmt.Errorf("%w: %.300v", errWrongBytes, got)
+		return fmt.Errorf("%w: %.300v", traffic.ErrWrongBytes, got)
 	}
 	return err
 }
@@ -125,7 +128,7 @@ func resultOf(outputs []blob) *repb.ActionResult {
 	// bazel-remote fills in a worker where there is none.
 	result := &repb.ActionResult{ExecutionMetadata: &repb.ExecutedActionMetadata{Worker: "bench"}}
 	for i, b := range outputs {
-		result.OutputFiles = append(result.OutputFiles, &repb.OutputFile{Path: fmt.Sprintf("bazel-out/k8-fastbuild/bin/out%02d.o", i), Digest: b.digest()})
+		result.OutputFiles = append(result.OutputFiles, &repb.OutputFile{Path: fmt.Sprintf("bazel-out/k8-fastbuild/bin/out%02d.o", i), Digest: digestOf(b)})
 	}
 	return result
 }
@@ -133,25 +136,25 @@ func resultOf(outputs []blob) *repb.ActionResult {
 const actionsStored = 200
 
 var getResults = withBlobs(actionsStored*outputsChecked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
-	client, actions := repb.NewActionCacheClient(conn), newFamily(140).first(actionsStored)
+	client, actions := repb.NewActionCacheClient(conn), traffic.NewFamily(140).First(actionsStored)
 	results := make([]*repb.ActionResult, len(actions))
 	for i, action := range actions {
 		results[i] = resultOf(stored[i*outputsChecked:][:outputsChecked])
-		if _, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: action.digest(), ActionResult: results[i]}); err != nil {
+		if _, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: digestOf(action), ActionResult: results[i]}); err != nil {
 			return nil, err
 		}
 	}
 	return func() error {
 		i := rand.IntN(len(actions))
-		reply, err := client.GetActionResult(r.ctx, &repb.GetActionResultRequest{ActionDigest: actions[i].digest()})
+		reply, err := client.GetActionResult(r.ctx, &repb.GetActionResultRequest{ActionDigest: digestOf(actions[i])})
 		return sameMessage(reply, results[i], err)
 	}, nil
 })
 
 var updateResults = withBlobs(outputsChecked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
-	client, actions, result := repb.NewActionCacheClient(conn), newFamily(140), resultOf(stored)
+	client, actions, result := repb.NewActionCacheClient(conn), traffic.NewFamily(140), resultOf(stored)
 	return func() error {
-		reply, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: actions.fresh().digest(), ActionResult: result})
+		reply, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: digestOf(actions.Fresh()), ActionResult: result})
 		return sameMessage(reply, result, err)
 	}, nil
 })

@@ -28,6 +28,8 @@ type run struct {
 	against   *regexp.Regexp
 	rounds    int
 	period    time.Duration
+	chart     string
+	bars      []bar
 }
 
 // A section prints one table.
@@ -38,11 +40,8 @@ type section struct {
 
 func sections() []section {
 	return []section{
-		{"footprint", footprint},
-		{"layout", layout},
-		{"memory", memoryBound},
-		{"hedging", hedging},
-		{"device", deviceCeiling},
+		{"scale", footprint}, {"layout", layout}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
+		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}
 }
 
@@ -58,6 +57,7 @@ func start() (err error) {
 	flag.StringVar(&r.binary, "rackcache", "bin/rackcache", "the binary to measure")
 	flag.IntVar(&r.rounds, "rounds", 3, "turns that each server takes at a row")
 	flag.DurationVar(&r.period, "time", 2*time.Second, "length of a turn")
+	flag.StringVar(&r.chart, "chart", "", "a file to draw the ratios to bazel-remote in, as SVG")
 	only := flag.String("only", "", "run only rows and sections that match this expression")
 	against := flag.String("against", "", "run only peers that match this expression")
 	parent := flag.String("dir", os.TempDir(), "where to make the scratch directory, which needs 20 GiB on a real disk")

@@ -10,6 +10,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"google.golang.org/genproto/googleapis/bytestream"
 
+	"rackcache/bench/internal/traffic"
 	"rackcache/blockdev/testbed"
 )
 
@@ -23,6 +24,8 @@ func memoryBound(r *run) error {
 	}{
 		{"A blob of 4 GiB up and down, over gRPC", hugeBlob},
 		{"200 zstd streams of 16 MiB at once, up and down", manyZstdStreams},
+		{"A Buck artifact of 2 GiB up and down", hugeArtifact},
+		{"Actions: ten clients, with eight blocks of 64 MiB each", manyBlocks},
 	} {
 		err := r.with(r.rackcache("--disk-capacity", "10GiB", "--memory", fmt.Sprint(memory)), func(s *instance) error {
 			if err := load.apply(r, s); err != nil {
@@ -65,9 +68,17 @@ func hugeBlob(_ *run, s *instance) error {
 		err = client.read(name, received)
 	}
 	if err == nil && !bytes.Equal(sent.Sum(nil), received.Sum(nil)) {
-		return errWrongBytes
+		return traffic.ErrWrongBytes
 	}
 	return err
+}
+
+func hugeArtifact(_ *run, s *instance) error {
+	client, b := buck{traffic.Dial(s.address), true}, traffic.NewFamily(2*gib).Fresh()
+	if err := client.upload(b); err != nil {
+		return err
+	}
+	return client.download(b)
 }
 
 func manyZstdStreams(r *run, s *instance) error {
@@ -81,13 +92,13 @@ func manyZstdStreams(r *run, s *instance) error {
 	if err != nil {
 		return err
 	}
-	client, f := byteStream{bytestream.NewByteStreamClient(conn)}, newFamily(16*mib)
-	common := encoder.EncodeAll(f.common, nil)
+	client, f := byteStream{bytestream.NewByteStreamClient(conn)}, traffic.NewFamily(16*mib)
+	common := encoder.EncodeAll(f.Common, nil)
 	_, err = r.apply(s, workload{newClient: func() operation {
 		return func() error {
-			b := f.fresh()
-			name := fmt.Sprintf("compressed-blobs/zstd/%s/%d", b.hash, b.size)
-			last := encoder.EncodeAll(b.serial[:], nil)
+			b := f.Fresh()
+			name := fmt.Sprintf("compressed-blobs/zstd/%s/%d", b.Hash, b.Size)
+			last := encoder.EncodeAll(b.Serial[:], nil)
 			frames := io.MultiReader(bytes.NewReader(common), bytes.NewReader(last))
 			piece := make([]byte, pieceBytes)
 			err := client.write(name, len(common)+len(last), func(_, length int) []byte {
@@ -99,7 +110,7 @@ func manyZstdStreams(r *run, s *instance) error {
 			}
 			return readZstd(client, name, b)
 		}
-	}}, streams, times(streams))
+	}}, streams, traffic.Times(streams))
 	return err
 }
 
@@ -112,7 +123,7 @@ func readZstd(client byteStream, name string, b blob) error {
 		return err
 	}
 	defer decoder.Close()
-	check := b.checker()
+	check := b.Checker()
 	_, err = decoder.WriteTo(check)
-	return check.complete(err)
+	return check.Complete(err)
 }

@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"rackcache/bench/internal/traffic"
 	"rackcache/origin/origintest"
 )
 
@@ -146,7 +147,7 @@ func (s *instance) memory(field string) (int64, error) {
 
 // metric returns one of rackcache's metrics.
 func (s *instance) metric(name string) (float64, error) {
-	page, err := dialHTTP(s.address).get("/metrics", "")
+	page, err := traffic.Dial(s.address).Get("/metrics", "")
 	if err != nil {
 		return 0, err
 	}

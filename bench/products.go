@@ -23,6 +23,35 @@ var bazelRemote = product{name: "bazel-remote", program: "bazel-remote", readyPa
 	},
 }
 
+const buildbarnSettings = `
+local store(name, bytes) = { 'local': {
+	keyLocationMapInMemory: { entries: 1000000 }, keyLocationMapMaximumGetAttempts: 16, keyLocationMapMaximumPutAttempts: 64,
+	oldBlocks: 8, currentBlocks: 24, newBlocks: if name == 'ac' then 1 else 3,
+	blocksOnBlockDevice: { source: { file: { path: '%[1]s/' + name, sizeBytes: bytes } }, spareBlocks: 3 },
+} };
+local anyone = { allow: {} };
+{
+	grpcServers: [{ listenAddresses: ['%[3]s'], authenticationPolicy: anyone }],
+	maximumMessageSizeBytes: 16 * 1024 * 1024,
+	global: { diagnosticsHttpServer: { httpServers: [{ listenAddresses: ['%[2]s'], authenticationPolicy: anyone }] } },
+	contentAddressableStorage: { backend: store('cas', 8 * 1024 * 1024 * 1024), getAuthorizer: anyone, putAuthorizer: anyone, findMissingAuthorizer: anyone },
+	actionCache: {
+		backend: { completenessChecking: { backend: store('ac', 1024 * 1024 * 1024), maximumTotalTreeSizeBytes: 16 * 1024 * 1024 } },
+		getAuthorizer: anyone, putAuthorizer: anyone,
+	},
+}
+`
+
+var buildbarn = product{name: "Buildbarn", program: "bb_storage", readyPath: "/-/healthy",
+	arguments: func(s *instance) (arguments []string, err error) {
+		if s.rpc, err = freeAddress(); err != nil {
+			return nil, err
+		}
+		settings := fmt.Appendf(nil, buildbarnSettings, s.directory, s.address, s.rpc)
+		return []string{s.path("settings.jsonnet")}, os.WriteFile(s.path("settings.jsonnet"), settings, 0o600)
+	},
+}
+
 const nginxSettings = `
 daemon off;
 master_process off;

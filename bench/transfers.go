@@ -2,8 +2,9 @@ package main
 
 import (
 	"errors"
-	"io"
 	"math/rand/v2"
+
+	"rackcache/bench/internal/traffic"
 )
 
 // A transport moves blobs over one of the protocols, for one client.
@@ -17,36 +18,30 @@ type dialer func(*instance) (newTransport func() transport, hangUp func() error,
 
 // plainHTTP is GET and PUT of a blob's hash below a prefix.
 type plainHTTP struct {
-	*httpClient
+	*traffic.Client
 	prefix string
 }
 
 func overHTTP(prefix, headers string) dialer {
 	return func(s *instance) (func() transport, func() error, error) {
-		return func() transport { return plainHTTP{&httpClient{address: s.address, headers: headers}, prefix} }, func() error { return nil }, nil
+		return func() transport { return plainHTTP{&traffic.Client{Address: s.address, Headers: headers}, prefix} }, func() error { return nil }, nil
 	}
 }
 
 var bazelHTTP = overHTTP("/cas/", "")
 
-func (c plainHTTP) upload(b blob) error {
-	return c.do("PUT", c.prefix+b.hash, "", io.Discard, b.common, b.serial[:])
-}
-
-func (c plainHTTP) download(b blob) error {
-	check := b.checker()
-	return check.complete(c.do("GET", c.prefix+b.hash, "", check))
-}
+func (c plainHTTP) upload(b blob) error   { return c.Upload(c.prefix, b) }
+func (c plainHTTP) download(b blob) error { return c.Download(c.prefix+b.Hash, b) }
 
 // A preparer fills a server as a workload needs it.
 type preparer func(*run, *instance) (workload, error)
 
 // uploads sends new blobs, and at the end reads each client's last one back.
 func uploads(dial dialer, size int) preparer {
-	return func(_ *run, s *instance) (workload, error) { return uploadsOf(dial, s, newFamily(size)) }
+	return func(_ *run, s *instance) (workload, error) { return uploadsOf(dial, s, traffic.NewFamily(size)) }
 }
 
-func uploadsOf(dial dialer, s *instance, f *family) (workload, error) {
+func uploadsOf(dial dialer, s *instance, f *traffic.Family) (workload, error) {
 	newTransport, hangUp, err := dial(s)
 	var latest []*blob
 	return workload{
@@ -54,14 +49,14 @@ func uploadsOf(dial dialer, s *instance, f *family) (workload, error) {
 			t, last := newTransport(), new(blob)
 			latest = append(latest, last)
 			return func() error {
-				*last = f.fresh()
+				*last = f.Fresh()
 				return t.upload(*last)
 			}
 		},
 		finish: func() (err error) {
 			t := newTransport()
 			for _, b := range latest[len(latest)/2:] { // The earlier ones warmed up, and may be evicted.
-				if b.family != nil && err == nil {
+				if b.Family != nil && err == nil {
 					err = t.download(*b)
 				}
 			}
@@ -71,11 +66,11 @@ func uploadsOf(dial dialer, s *instance, f *family) (workload, error) {
 }
 
 // fill uploads the first blobs of a new family.
-func (r *run) fill(dial dialer, s *instance, size, count int) (*family, error) {
-	f := newFamily(size)
+func (r *run) fill(dial dialer, s *instance, size, count int) (*traffic.Family, error) {
+	f := traffic.NewFamily(size)
 	w, err := uploadsOf(dial, s, f)
 	if err == nil {
-		_, err = r.apply(s, w, min(count, 32, max(64*mib/size, 1)), times(count))
+		_, err = r.apply(s, w, min(count, 32, max(64*mib/size, 1)), traffic.Times(count))
 	}
 	return f, err
 }
@@ -90,7 +85,7 @@ func downloads(dial dialer, size int) preparer {
 		if err != nil {
 			return workload{}, err
 		}
-		return warmDownloadsOf(dial, s, f.first(warmCount(size)))
+		return warmDownloadsOf(dial, s, f.First(warmCount(size)))
 	}
 }
 
@@ -118,7 +113,7 @@ func coldDownloads(dial dialer, size int) preparer {
 		if err != nil {
 			return workload{}, err
 		}
-		return downloadsOf(dial, s, f.first(coldBytes/size))
+		return downloadsOf(dial, s, f.First(coldBytes/size))
 	}
 }
 

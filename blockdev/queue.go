@@ -31,7 +31,7 @@ type queuedRead struct {
 type controlBlock struct {
 	data              uint64
 	_                 [2]uint32
-	opcode, _         uint16
+	_                 [2]uint16 // the operation, where 0 reads, and the priority
 	fd                uint32
 	buffer, length    uint64
 	offset            int64

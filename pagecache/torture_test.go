@@ -106,7 +106,10 @@ func TestTorturePowerCuts(t *testing.T) {
 	inRecovery := 0
 	for cut := 0; cut < cuts; cut++ {
 		h.device.CutPowerAfter(h.random.IntN(40))
-		for steps := 0; steps < 50 && h.change() == nil; steps++ {
+		for range 50 {
+			if h.change() != nil {
+				break
+			}
 		}
 		h.device.CutPower()
 		stats := h.Stats()

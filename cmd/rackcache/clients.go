@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"rackcache/bench/rack"
 	"rackcache/frontends/admin"
 	"rackcache/frontends/keyvalue/gocache"
 )
@@ -56,6 +58,27 @@ func (c *statusCommand) Run() error {
 		return err
 	}
 	return admin.PrintStatus(os.Stdout, body)
+}
+
+type benchCommand struct {
+	URL webAddress `required:"" placeholder:"URL" help:"The box."`
+	tokenFlag
+	Insecure bool `help:"Accept any certificate, such as that of --tls-self."`
+	Machines int  `default:"200" env:"-" placeholder:"N" help:"How many build at once. Default: 200."`
+	Actions  int  `default:"200" env:"-" placeholder:"N" help:"The actions in each one's build. Default: 200."`
+}
+
+func (c *benchCommand) Run() error {
+	const most = 10_000
+	if min(c.Machines, c.Actions) < 1 || max(c.Machines, c.Actions) > most {
+		return fmt.Errorf("--machines and --actions are from 1 to %d", most)
+	}
+	fmt.Fprintf(os.Stderr, "filling %v, and then building on %d machines\n", c.URL, c.Machines)
+	result, err := rack.Run(context.Background(), rack.Options{URL: c.URL.parsed, Token: c.Token, Insecure: c.Insecure, Machines: c.Machines, Actions: c.Actions})
+	if err == nil {
+		fmt.Println(result)
+	}
+	return err
 }
 
 type gocacheprogCommand struct {

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"bufio"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -12,12 +15,13 @@ type generateCommand struct {
 }
 
 func (c *generateCommand) Run(ctx *kong.Context) error {
+	out := bufio.NewWriter(os.Stdout)
 	if commands := ctx.Model.Leaves(true); c.What == "man" {
-		printManual(commands)
+		printManual(out, commands)
 	} else {
-		printCompletion(commands)
+		printCompletion(out, commands)
 	}
-	return nil
+	return out.Flush()
 }
 
 func visibleFlags(command *kong.Node) (flags []*kong.Flag) {
@@ -31,26 +35,26 @@ func visibleFlags(command *kong.Node) (flags []*kong.Flag) {
 
 var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "…", "...").Replace
 
-func printManual(commands []*kong.Node) {
-	fmt.Printf(".TH RACKCACHE 1 \"\" \"rackcache %s\"\n.SH NAME\nrackcache \\- a build cache for racks of machines\n", version)
-	fmt.Println(".SH SYNOPSIS\n.B rackcache\n[command] [flags]\n.SH DESCRIPTION")
-	fmt.Println(roff("Each flag of serve is also a key of the TOML file, and a variable such as RACKCACHE_DISK_PATH. " +
+func printManual(w io.Writer, commands []*kong.Node) {
+	fmt.Fprintf(w, ".TH RACKCACHE 1 \"\" \"rackcache %s\"\n.SH NAME\nrackcache \\- a build cache for racks of machines\n", version)
+	fmt.Fprintln(w, ".SH SYNOPSIS\n.B rackcache\n[command] [flags]\n.SH DESCRIPTION")
+	fmt.Fprintln(w, roff("Each flag of serve is also a key of the TOML file, and a variable such as RACKCACHE_DISK_PATH. "+
 		"Flags win, and then variables. SIGHUP reads certificates and tokens again.\n.SH COMMANDS"))
 	for _, command := range commands {
-		fmt.Printf(".SS %s\n%s\n", roff(strings.TrimSuffix(command.Summary(), " [flags]")), roff(command.Help))
+		fmt.Fprintf(w, ".SS %s\n%s\n", roff(strings.TrimSuffix(command.Summary(), " [flags]")), roff(command.Help))
 		if command.Path() == "config check" {
-			fmt.Println("It takes the flags of serve.")
+			fmt.Fprintln(w, "It takes the flags of serve.")
 			continue
 		}
 		for _, flag := range visibleFlags(command) {
-			fmt.Printf(".TP\n.B %s\n%s\n", roff(flag.String()), roff(flag.Help))
+			fmt.Fprintf(w, ".TP\n.B %s\n%s\n", roff(flag.String()), roff(flag.Help))
 		}
 	}
-	fmt.Println(".SH FILES\n.TP\n.I /etc/rackcache/rackcache.toml\nThe service's settings.\n.TP\n.I /usr/share/doc/rackcache\nThe full manual.")
+	fmt.Fprintln(w, ".SH FILES\n.TP\n.I /etc/rackcache/rackcache.toml\nThe service's settings.\n.TP\n.I /usr/share/doc/rackcache\nThe full manual.")
 }
 
-func printCompletion(commands []*kong.Node) {
-	fmt.Println("_rackcache() {\n  local words\n  case \"${COMP_WORDS[*]:1:COMP_CWORD-1} \" in")
+func printCompletion(w io.Writer, commands []*kong.Node) {
+	fmt.Fprintln(w, "_rackcache() {\n  local words\n  case \"${COMP_WORDS[*]:1:COMP_CWORD-1} \" in")
 	below, defaults := map[string][]string{}, ""
 	var groups []string
 	for _, command := range commands {
@@ -58,7 +62,7 @@ func printCompletion(commands []*kong.Node) {
 		for _, flag := range visibleFlags(command) {
 			words = append(words, "--"+flag.Name)
 		}
-		fmt.Printf("  '%s '*) words='%s' ;;\n", command.Path(), strings.Join(words, " "))
+		fmt.Fprintf(w, "  '%s '*) words='%s' ;;\n", command.Path(), strings.Join(words, " "))
 		if command.Name == "serve" {
 			defaults = strings.Join(words, " ")
 		}
@@ -69,9 +73,9 @@ func printCompletion(commands []*kong.Node) {
 	}
 	for _, group := range groups {
 		if below[group][0] != "" {
-			fmt.Printf("  '%s ') words='%s' ;;\n", group, strings.Join(below[group], " "))
+			fmt.Fprintf(w, "  '%s ') words='%s' ;;\n", group, strings.Join(below[group], " "))
 		}
 	}
-	fmt.Printf("  ' ') words='%s --version %[2]s' ;;\n  *) words='%[2]s' ;;\n  esac\n", strings.Join(groups, " "), defaults)
-	fmt.Println(`  mapfile -t COMPREPLY < <(compgen -W "$words" -- "${COMP_WORDS[COMP_CWORD]}")` + "\n}\ncomplete -o default -F _rackcache rackcache")
+	fmt.Fprintf(w, "  ' ') words='%s --version %[2]s' ;;\n  *) words='%[2]s' ;;\n  esac\n", strings.Join(groups, " "), defaults)
+	fmt.Fprintln(w, `  mapfile -t COMPREPLY < <(compgen -W "$words" -- "${COMP_WORDS[COMP_CWORD]}")`+"\n}\ncomplete -o default -F _rackcache rackcache")
 }

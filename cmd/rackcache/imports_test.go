@@ -9,7 +9,7 @@ import (
 )
 
 // layers are the top-level folders. Each may import only itself and those after it.
-var layers = []string{"bench", "packaging", "cmd", "frontends", "origin", "pagecache", "blockdev"}
+var layers = []string{"cmd", "packaging", "bench", "frontends", "origin", "pagecache", "blockdev"}
 
 // forTests are packages that the product must not link.
 var forTests = []string{"blockdev/faulty", "blockdev/testbed", "frontends/server/servertest", "origin/origintest"}
@@ -17,7 +17,7 @@ var forTests = []string{"blockdev/faulty", "blockdev/testbed", "frontends/server
 func mayImport(from, to string) bool {
 	source, target := strings.Split(from, "/"), strings.Split(to, "/")
 	switch {
-	case slices.Contains(forTests, from) || source[0] == "bench":
+	case slices.Contains(forTests, from) || from == "bench":
 		return slices.Index(layers, source[0]) <= slices.Index(layers, target[0])
 	case slices.Contains(forTests, to):
 		return false

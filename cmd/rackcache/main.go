@@ -22,6 +22,7 @@ type commandLine struct {
 	Inspect     inspectCommand     `cmd:"" help:"Describe a store. Only reads."`
 	Check       checkCommand       `cmd:"" help:"Verify every checksum of a store that is not being served. Only reads."`
 	Gocacheprog gocacheprogCommand `cmd:"" help:"Be the go command's cache, as GOCACHEPROG."`
+	Bench       benchCommand       `cmd:"" help:"Load a box as a rack of build machines would, and check every byte. It uploads about 400 MiB."`
 	Generate    generateCommand    `cmd:"" hidden:"" help:"Print the man page or the completion for bash."`
 
 	Version kong.VersionFlag `short:"V" env:"-" help:"Print the version."`

@@ -111,3 +111,11 @@ func TestBadFlags(t *testing.T) {
 		fails(t, words, append([]string{"--listen", "127.0.0.1:0"}, arguments...)...)
 	}
 }
+
+func TestBenchAgainstABox(t *testing.T) {
+	l := newLogins(t)
+	b := serve(t, append(newDisk(t, "1GiB"), "--auth-file", l.path, "--tls-self")...)
+	arguments := []string{"bench", "--url", "https://" + b.Address, "--insecure", "--machines", "10", "--actions", "50", "--token"}
+	says(t, succeeds(t, append(arguments, l.writer)...), "500 actions in", "% hits")
+	fails(t, "403", append(arguments, l.reader)...)
+}

@@ -129,9 +129,10 @@ func (j job) finds(want string, keys ...string) {
 	}
 }
 
-func (j job) restores(key string, want []byte) (signed string) {
+// restores checks the entry of the key "k".
+func (j job) restores(want []byte) (signed string) {
 	j.T.Helper()
-	signed = j.parse(j.lookup(key).Is(200)).ArchiveLocation
+	signed = j.parse(j.lookup("k").Is(200)).ArchiveLocation
 	j.Get(signed).Holds(200, want)
 	return signed
 }

@@ -93,10 +93,10 @@ func TestDirectDownloadsWaitForTheBucket(t *testing.T) {
 		pass(w)
 	})
 	j.save("k")
-	early := j.restores("k", []byte("k"))
+	early := j.restores([]byte("k"))
 	s3.SetFault("cache", nil)
 	j.AwaitBuckets()
-	if late := j.restores("k", []byte("k")); !strings.HasPrefix(early, j.URL) || !strings.HasPrefix(late, s3.URL) {
+	if late := j.restores([]byte("k")); !strings.HasPrefix(early, j.URL) || !strings.HasPrefix(late, s3.URL) {
 		t.Fatal(early, late)
 	}
 	j.Do("POST", twirpPrefix+cacheService+"GetCacheEntryDownloadURL", []byte(`{"key":"k","version":"v1"}`), "User-Agent: buildkit/v0.20").Is(200, j.URL)

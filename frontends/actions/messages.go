@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"slices"
 
 	"google.golang.org/protobuf/encoding/protowire"
 )
@@ -32,7 +33,7 @@ func (r *twirpRequest) decodeJSON(body []byte) error {
 	if err := decodeJSON(body, &sent); err != nil {
 		return err
 	}
-	r.key, r.version, r.restoreKeys = sent.Key, sent.Version, append(sent.SnakeRestoreKeys, sent.RestoreKeys...)
+	r.key, r.version, r.restoreKeys = sent.Key, sent.Version, slices.Concat(sent.SnakeRestoreKeys, sent.RestoreKeys)
 	if text := cmp.Or(sent.SnakeSizeBytes, sent.SizeBytes); text != "" {
 		size, err := text.Int64()
 		if err != nil {

@@ -40,7 +40,7 @@ func TestPartsInAnyOrderAreCommittedWithoutACopy(t *testing.T) {
 	j.Device.CutPower()
 	j.Close()
 	j.Device.Reboot()
-	serve(servertest.Open(t, j.Device), Options{}).restores("k", archive)
+	serve(servertest.Open(t, j.Device), Options{}).restores(archive)
 }
 
 func TestACommitWaitsForPartsInFlightAndRefusesNewOnes(t *testing.T) {
@@ -60,7 +60,7 @@ func TestACommitWaitsForPartsInFlightAndRefusesNewOnes(t *testing.T) {
 	testbed.Must(t, err)
 	testbed.Must(t, feed.Close())
 	requests.Wait()
-	j.restores("k", archive)
+	j.restores(archive)
 }
 
 func TestBlocksAcrossARestart(t *testing.T) {
@@ -83,7 +83,7 @@ func TestBlocksAcrossARestart(t *testing.T) {
 	j.Put(signed, b).Is(409, "<Error>")
 
 	archive := slices.Concat(b, a, b)
-	download := j.restores("k", archive)
+	download := j.restores(archive)
 	j = j.restarted()
 	download = j.moved(download)
 	j.twirp("FinalizeCacheEntryUpload", "k", `,"sizeBytes":300012`).Holds(200, first.Body)

@@ -41,7 +41,7 @@ func (r *Request) neededRole() auth.Role {
 
 // Authorize reports whether the client has a role, and otherwise refuses it.
 func (r *Request) Authorize(needed auth.Role) bool {
-	err := r.Identity.May(needed)
+	err := r.May(needed)
 	switch {
 	case errors.Is(err, auth.ErrUnknown):
 		// Browsers, and some builds, send a password only once they are asked.

@@ -16,9 +16,10 @@ func (s *Server) startBridge() {
 		ReadHeaderTimeout: StallTimeout, IdleTimeout: IdleTimeout, MaxHeaderBytes: MaxHeaderBytes,
 		ErrorLog: slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),
 		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateNew {
+			switch state {
+			case http.StateNew:
 				s.bridgedConnections.Add(1)
-			} else if state == http.StateClosed {
+			case http.StateClosed:
 				s.bridgedConnections.Add(-1)
 			}
 		},

@@ -81,7 +81,7 @@ func load(source io.Reader, size int64, use func([]byte) error) error {
 	message := Scratch.Get(int(size))
 	defer Scratch.Put(message)
 	if n, err := io.ReadFull(source, *message); err != nil {
-		if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // ReadFull's own.
+		if err == io.EOF || err == io.ErrUnexpectedEOF {
 			return fmt.Errorf("%w after %d of a message's %d bytes", ErrCutOff, n, size)
 		}
 		return err

@@ -157,7 +157,7 @@ func (r *remote) enqueue(action []byte, stored result) {
 func (r *remote) upload(u pendingUpload) error {
 	output, err := os.Open(r.local.outputPath(u.result))
 	if err != nil {
-		return nil //nolint:nilerr // Someone has cleared the directory; the box is not at fault.
+		return nil // Someone has cleared the directory; the box is not at fault.
 	}
 	defer output.Close()
 	line := u.line()

@@ -12,9 +12,10 @@ import "github.com/dchest/siphash"
 type Key []byte
 
 const (
-	// MaxNamespaceBytes and MaxKeyBytes bound a namespace and a whole Key.
+	// MaxNamespaceBytes fit the length in the first byte.
 	MaxNamespaceBytes = 127
-	MaxKeyBytes       = 4096
+	// MaxKeyBytes bounds a whole Key.
+	MaxKeyBytes = 4096
 	// ExtentKeyBytes is the length of an extent's key.
 	ExtentKeyBytes = 13
 

@@ -26,8 +26,9 @@ const (
 	minPageBytes = 512 << 10
 	minPages     = 32
 
-	// MinCapacity and MaxCapacity bound the size of a store.
+	// MinCapacity is the size of the smallest store.
 	MinCapacity = minPages * minPageBytes
+	// MaxCapacity keeps an object's size within an index entry.
 	MaxCapacity = 1 << 48
 )
 

@@ -123,9 +123,17 @@ func (r *Ring) Replay(s *Survey, replayer Replayer) error {
 	found.Checkpoint = s.Checkpoint
 	replayer.BeginPage(&found)
 	s.open.Summary = nil
+	// Extents go first, since reclaim may have copied one after its head.
 	r.Each(&found, func(e *layout.Entry) {
-		if !s.open.unreceiptedHeads[e.Position] || replayer.HasExtents(e) {
-			s.open.Summary = r.AppendEntry(s.open.Summary, e)
+		if e.Kind == layout.KindExtent {
+			replayer.Apply(e)
+		}
+	})
+	r.Each(&found, func(e *layout.Entry) {
+		if s.open.unreceiptedHeads[e.Position] && !replayer.HasExtents(e) {
+			return
+		}
+		if s.open.Summary = r.AppendEntry(s.open.Summary, e); e.Kind != layout.KindExtent {
 			replayer.Apply(e)
 		}
 	})

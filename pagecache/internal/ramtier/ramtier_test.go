@@ -22,7 +22,8 @@ func newTier(t *testing.T) *ramtier.Tier {
 func use(t *testing.T, tier *ramtier.Tier, item, size int) bool {
 	id, want := ramtier.ID{Position: layout.Position(item)}, bytes.Repeat([]byte{byte(item)}, size)
 	pin, hit := tier.Get(id)
-	if added := hit; !hit {
+	if !hit {
+		var added bool
 		if pin, added = tier.Add(id, want); !added {
 			return false
 		}

@@ -20,7 +20,7 @@ func list(t *testing.T, f Fields) (fields []string) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			fields = append(fields, fmt.Sprint(f.number, value))
+			fields = append(fields, fmt.Sprintf("%d %q", f.number, value))
 		}
 	}
 	return fields
@@ -37,7 +37,7 @@ func reference(message []byte) (fields []string, ok bool) {
 		if value, _ := protowire.ConsumeVarint(message[tagBytes:]); kind == protowire.VarintType {
 			fields = append(fields, fmt.Sprint(number, int64(value)))
 		} else if value, _ := protowire.ConsumeBytes(message[tagBytes:]); kind == protowire.BytesType {
-			fields = append(fields, fmt.Sprint(number, value))
+			fields = append(fields, fmt.Sprintf("%d %q", number, value))
 		}
 		message = message[n:]
 	}

@@ -1,4 +1,4 @@
-package main
+package traffic
 
 import (
 	"crypto/sha256"
@@ -8,18 +8,18 @@ import (
 )
 
 func TestTheCheckerSeesEveryWrongByte(t *testing.T) {
-	b := newFamily(20).blob(7)
-	whole := b.slice(0, b.size)
+	b := NewFamily(20).Blob(7)
+	whole := b.Slice(0, b.Size)
 	check := func(body []byte) (err error) {
-		c := b.checker()
+		c := b.Checker()
 		for piece := range slices.Chunk(body, 7) {
 			if err == nil {
 				_, err = c.Write(piece)
 			}
 		}
-		return c.complete(err)
+		return c.Complete(err)
 	}
-	if check(whole) != nil || b.hash != fmt.Sprintf("%x", sha256.Sum256(whole)) {
+	if check(whole) != nil || b.Hash != fmt.Sprintf("%x", sha256.Sum256(whole)) {
 		t.Fatal("the true bytes are refused")
 	}
 	for i := range whole {
