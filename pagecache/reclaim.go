@@ -129,6 +129,11 @@ func (r *reclaimer) reclaimTail(forIndex bool) error {
 	}
 	recordBytes := r.judge(&listing, minCost)
 	copied, err := r.copySurvivors(listing.Page)
+	if err == nil && copied > 0 {
+		// Writers get the room only once the copies are durable. Otherwise a power
+		// cut could tear the copies, keep the uploads, and leave no room to copy again.
+		err = r.log.Sync()
+	}
 	if err != nil {
 		return err
 	}

@@ -114,7 +114,9 @@ func TestTorturePowerCuts(t *testing.T) {
 		h.device.CutPower()
 		stats := h.Stats()
 		written, copied = written+stats.DeviceWrittenBytes, copied+stats.CopiedBytes
-		_ = h.Close()
+		if _ = h.Close(); stats.EarlyEvictions > 0 {
+			t.Logf("before cut %d, %d records were evicted early", cut, stats.EarlyEvictions)
+		}
 		for h.device.Reboot(); h.random.IntN(10) == 0; h.device.Reboot() {
 			h.device.CutPowerAfter(0)
 			if _, err := pagecache.Open(h.device, neverSync); !errors.Is(err, faulty.ErrPowerCut) {

@@ -1,8 +1,6 @@
 package rpc
 
 import (
-	"runtime"
-
 	"google.golang.org/grpc/encoding"
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
@@ -81,25 +79,4 @@ func (c *Call) send(parts ...mem.Buffer) error {
 	return c.stream.SendMsg(message)
 }
 
-// A loan is bytes in the transport's queue, which gives them back through Put.
-// The queue of a connection that dies is dropped unseen, so the garbage collector
-// stands behind it.
-type loan struct {
-	mem.NopBufferPool
-	release  func()
-	fallback runtime.Cleanup
-}
-
-func lend(bytes *[]byte, release func()) mem.Buffer {
-	l := &loan{release: release}
-	l.fallback = runtime.AddCleanup(l, func(release func()) { release() }, release)
-	return mem.NewBuffer(bytes, l)
-}
-
 func lendChunk(chunk pagecache.Chunk) mem.Buffer { return lend(&chunk.Bytes, chunk.Release) }
-
-func (l *loan) Put(*[]byte) {
-	l.fallback.Stop()
-	l.release()
-	runtime.KeepAlive(l) // Or the fallback might have been queued before it was stopped.
-}
