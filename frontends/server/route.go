@@ -127,7 +127,11 @@ func (s *Server) begin(ctx *fasthttp.RequestCtx) (r *Request, admitted bool) {
 	table := s.routes.Load()
 	*r = Request{HTTP: ctx, Path: ctx.URI().PathOriginal(), server: s}
 	r.route = table.find(r.Path)
-	r.Identity = s.options.Gate.Identify(ctx.Request.Header.PeekAll("Authorization"))
+	var credentials [][]byte
+	if s.options.Gate.HasFile() {
+		credentials = ctx.Request.Header.PeekAll("Authorization")
+	}
+	r.Identity = s.options.Gate.Identify(credentials)
 	r.body = Body{request: r, declared: declaredLength(ctx)}
 	if r.route != nil {
 		r.body.limit = r.route.MaxBodyBytes
