@@ -17,7 +17,7 @@ test:
 
 # The race detector needs a C compiler.
 test-race:
-	go test -race -short -timeout 30m ./...
+	go test -race -timeout 30m ./...
 
 test-clients:
 	.ci/install clients

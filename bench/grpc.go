@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
+	"strings"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"google.golang.org/genproto/googleapis/bytestream"
@@ -110,10 +112,18 @@ var findMissing = withBlobs(10*digestsAsked, func(r *run, conn *grpc.ClientConn,
 		}
 		requests[n].BlobDigests = append(requests[n].BlobDigests, digestOf(b))
 	}
+	// Servers may answer in any order.
+	sorted := func(reply *repb.FindMissingBlobsResponse) proto.Message {
+		slices.SortFunc(reply.GetMissingBlobDigests(), func(a, b *repb.Digest) int { return strings.Compare(a.GetHash(), b.GetHash()) })
+		return reply
+	}
+	for n := range replies {
+		sorted(&replies[n])
+	}
 	return func() error {
 		n := rand.IntN(len(requests))
 		reply, err := client.FindMissingBlobs(r.ctx, &requests[n])
-		return sameMessage(reply, &replies[n], err)
+		return sameMessage(sorted(reply), &replies[n], err)
 	}, nil
 })
 

@@ -40,7 +40,7 @@ type section struct {
 
 func sections() []section {
 	return []section{
-		{"scale", footprint}, {"layout", layout}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
+		{"scale", footprint}, {"layout", layout}, {"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
 		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}
 }

@@ -11,8 +11,8 @@ import (
 	"rackcache/pagecache"
 )
 
-// MaxListed bounds what List takes from each bucket.
-const MaxListed = 10_000
+// maxListed bounds what List takes from each bucket.
+const maxListed = 10_000
 
 // HasBuckets reports whether there are backing buckets.
 func (s *Store) HasBuckets() bool { return len(s.backings) > 0 }
@@ -25,7 +25,7 @@ func (s *Store) List(ctx context.Context, prefix Key) []string {
 	var listers sync.WaitGroup
 	for i, b := range backings {
 		listers.Go(func() {
-			keys, err := b.bucket.List(ctx, b.prefix+path, MaxListed, answerTime)
+			keys, err := b.bucket.List(ctx, b.prefix+path, maxListed, answerTime)
 			if ctx.Err() == nil {
 				b.health.Count(err == nil)
 			}

@@ -10,8 +10,8 @@ import (
 	"rackcache/pagecache"
 )
 
-// MaxInstanceBytes bounds an instance name.
-const MaxInstanceBytes = 255
+// maxInstanceBytes bounds an instance name.
+const maxInstanceBytes = 255
 
 // An Action names an entry of the action cache.
 type Action struct {
@@ -23,8 +23,8 @@ type Action struct {
 
 // NewAction returns the entry for a digest in an instance.
 func NewAction(instance string, d Digest) (Action, error) {
-	if len(instance) > MaxInstanceBytes {
-		return Action{}, fmt.Errorf("%w instance name: it is longer than %d bytes", ErrInvalid, MaxInstanceBytes)
+	if len(instance) > maxInstanceBytes {
+		return Action{}, fmt.Errorf("%w instance name: it is longer than %d bytes", ErrInvalid, maxInstanceBytes)
 	}
 	name := make([]byte, 0, len(d.name())+len(instance))
 	a := Action{name: append(append(append(name, byte(len(d.hash()))), d.hash()...), instance...), function: d.Function(), digest: d}

@@ -13,7 +13,7 @@ import (
 func (s *Server) startBridge() {
 	s.bridge = &http.Server{
 		Handler: http.HandlerFunc(s.serveBridged), Protocols: new(http.Protocols),
-		ReadHeaderTimeout: StallTimeout, IdleTimeout: IdleTimeout, MaxHeaderBytes: MaxHeaderBytes,
+		ReadHeaderTimeout: StallTimeout, IdleTimeout: IdleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			switch state {

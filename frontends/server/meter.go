@@ -28,8 +28,8 @@ func NewMeter(set *metrics.Set, frontend string) *Meter {
 	}
 }
 
-// CountRequest counts an HTTP request by its outcome.
-func (m *Meter) CountRequest(method []byte, status int) {
+// countRequest counts an HTTP request by its outcome.
+func (m *Meter) countRequest(method []byte, status int) {
 	i := 0
 	for i < len(methods)-1 && string(method) != methods[i] {
 		i++

@@ -177,7 +177,7 @@ func (s *Server) answer(r *Request, admitted bool) {
 	}
 	r.body.drain()
 	if r.route != nil {
-		r.route.meter.CountRequest(ctx.Method(), ctx.Response.StatusCode())
+		r.route.meter.countRequest(ctx.Method(), ctx.Response.StatusCode())
 	}
 }
 

@@ -27,8 +27,8 @@ const (
 	StallTimeout = 2 * time.Minute
 	// IdleTimeout is how long a connection may wait between requests.
 	IdleTimeout = 15 * time.Minute
-	// MaxHeaderBytes bounds a request line and its headers together.
-	MaxHeaderBytes = 12 << 10
+	// maxHeaderBytes bounds a request line and its headers together.
+	maxHeaderBytes = 12 << 10
 
 	maxConnections = 50_000
 )
@@ -83,7 +83,7 @@ func New(options Options) *Server {
 		// ReadTimeout is for the headers; a Body renews it as it moves.
 		ReadTimeout:                  StallTimeout,
 		IdleTimeout:                  IdleTimeout,
-		ReadBufferSize:               MaxHeaderBytes,
+		ReadBufferSize:               maxHeaderBytes,
 		StreamRequestBody:            true,
 		DisablePreParseMultipartForm: true,
 		NoDefaultServerHeader:        true,
