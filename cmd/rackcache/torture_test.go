@@ -18,6 +18,7 @@ import (
 	"time"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
+	"github.com/klauspost/compress/zstd"
 	"golang.org/x/sys/unix"
 	"google.golang.org/genproto/googleapis/bytestream"
 	"google.golang.org/grpc"
@@ -164,13 +165,15 @@ func stalls(t *testing.T, l link, large []byte) (requests []string) {
 
 // stallStreams leaves uploads, downloads and batches waiting on one connection.
 func stallStreams(t *testing.T, conn *grpc.ClientConn, large, batched []byte) {
-	streams := bytestream.NewByteStreamClient(conn)
+	// The uploads are compressed, as a plain one would be kept for its client to resume.
+	streams, fresh := bytestream.NewByteStreamClient(conn), large[1:100_000]
+	name := fmt.Sprintf("uploads/u/compressed-blobs/zstd/%s/%d", nameOf(fresh), len(fresh))
 	for range 10 {
 		_, err := streams.Read(t.Context(), &bytestream.ReadRequest{ResourceName: blobName(large)})
 		upload, uploadError := streams.Write(t.Context())
 		batch, batchError := conn.NewStream(t.Context(), &grpc.StreamDesc{ServerStreams: true}, repb.ContentAddressableStorage_BatchReadBlobs_FullMethodName)
 		testbed.Must(t, errors.Join(err, uploadError, batchError))
-		testbed.Must(t, upload.Send(&bytestream.WriteRequest{ResourceName: fmt.Sprintf("uploads/%d/%s", rand.Int(), blobName(large[1:100_000])), Data: large[:40_000]}))
+		testbed.Must(t, upload.Send(&bytestream.WriteRequest{ResourceName: name, Data: zstd.EncodeTo(nil, fresh)[:40_000]}))
 		testbed.Must(t, batch.SendMsg(&repb.BatchReadBlobsRequest{Digests: []*repb.Digest{{Hash: nameOf(batched), SizeBytes: int64(len(batched))}}}))
 	}
 }
@@ -220,10 +223,11 @@ func TestTortureOverload(t *testing.T) {
 	for _, drop := range vanish {
 		testbed.Must(t, drop())
 	}
-	// Uploads over gRPC wait to be resumed, each with a hold on its bytes.
-	resumable := connections / 100 * 10
+	var goroutines, loans int
+	defer func() { t.Logf("then there are %d loans, and %d goroutines after %d", loans, goroutines, idleGoroutines) }()
 	testbed.Eventually(t, "the server is idle again", func() bool {
-		return b.metric("go_goroutines") < idleGoroutines+40 && b.metric("rackcache_store_loans") <= resumable
+		goroutines, loans = b.metric("go_goroutines"), b.metric("rackcache_store_loans")
+		return goroutines < idleGoroutines+40 && loans == 0
 	})
 	b.servesEveryProtocol(b.link(), 200)
 }
