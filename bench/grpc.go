@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"rackcache/bench/internal/traffic"
 )
@@ -135,8 +136,8 @@ func sameMessage(got, want proto.Message, err error) error {
 }
 
 func resultOf(outputs []blob) *repb.ActionResult {
-	// bazel-remote fills in a worker where there is none.
-	result := &repb.ActionResult{ExecutionMetadata: &repb.ExecutedActionMetadata{Worker: "bench"}}
+	// The peers would fill these in.
+	result := &repb.ActionResult{ExecutionMetadata: &repb.ExecutedActionMetadata{Worker: "bench", WorkerCompletedTimestamp: &timestamppb.Timestamp{Seconds: 1}}}
 	for i, b := range outputs {
 		result.OutputFiles = append(result.OutputFiles, &repb.OutputFile{Path: fmt.Sprintf("bazel-out/k8-fastbuild/bin/out%02d.o", i), Digest: digestOf(b)})
 	}
