@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"time"
 
@@ -95,10 +96,11 @@ func (r *run) bandwidth(s *instance, name string, cold, warm func(dialer, int) p
 	})
 }
 
-// paced makes each of a workload's clients begin an operation once in every period.
+// paced has a workload's clients, between them, begin one operation in every period.
 func paced(w workload, period time.Duration, latencies func(time.Duration)) workload {
+	ticks := time.Tick(period)
 	return workload{newClient: func() operation {
-		operate, ticks := w.newClient(), time.Tick(period)
+		operate := w.newClient()
 		return func() error {
 			<-ticks
 			began := time.Now()
@@ -110,6 +112,8 @@ func paced(w workload, period time.Duration, latencies func(time.Duration)) work
 
 func (r *run) tailLatency(s *instance, uploadRate float64) error {
 	const uploaders = 4
+	// With a thread each, the small GETs do not wait in our own scheduler behind the uploads.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2 * uploaders))
 	f, err := r.fill(bazelHTTP, s, 4*kib, 1000)
 	if err != nil {
 		return err
@@ -130,7 +134,7 @@ func (r *run) tailLatency(s *instance, uploadRate float64) error {
 	idle, err := p99()
 	var background errgroup.Group
 	background.Go(func() error {
-		period := time.Duration(uploaders * 16 * mib / uploadRate * float64(time.Second))
+		period := time.Duration(16 * mib / uploadRate * float64(time.Second))
 		_, err := r.apply(s, paced(puts, period, func(time.Duration) {}), uploaders, traffic.During(2*r.period))
 		return err
 	})

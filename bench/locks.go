@@ -1,62 +1,96 @@
 package main
 
 import (
-	"cmp"
+	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
-	"runtime"
+	"path"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"rackcache/bench/internal/traffic"
-	"rackcache/pagecache"
+	"rackcache/frontends/auth"
 )
 
-// readLocks takes a mutex profile of 32 threads that read. With fewer cores than
-// that, threads wait only when a holder is preempted, so it shows which locks the
-// path takes and not what they would cost.
+// readLocks takes mutex profiles of a server that is told it has 32 cores. On one,
+// threads wait only when a holder is preempted, so this shows which locks a path
+// takes and not what they would cost.
 func readLocks(r *run) error {
-	const threads, objects = 32, 4000
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(threads))
-	return withMemoryStore(pagecache.Options{MemoryBytes: 4 * gib}, func(store *pagecache.Store) error {
-		key := func(object int) pagecache.Key { return traceSpace.Key(fmt.Append(nil, object)) }
-		read := func(object int) error {
-			opened, err := store.Get(key(object))
-			if err != nil {
-				return err
-			}
-			defer opened.Close()
-			chunk, err := opened.View(0, opened.Size())
-			chunk.Release()
+	origin := newObjectServer(traffic.NewFamily(pageBytes), func() time.Duration { return 0 })
+	defer origin.Close()
+	logins := filepath.Join(r.directory, "profilers")
+	token, err := auth.AddToken(logins, auth.Identity{Name: "bench", Role: auth.Admin})
+	if err != nil {
+		return err
+	}
+	printHeader("Reads", "Locks that were waited for, by their holders")
+	for _, load := range []struct {
+		name    string
+		prepare preparer
+		memory  int
+	}{
+		{"HTTP, 128 KiB from RAM", downloads(bazelHTTP, 128*kib), gib},
+		{"HTTP, 4 KiB from the device", coldDownloads(bazelHTTP, 4*kib), 4 * coldMemory},
+		{"GetActionResult", getResults, gib},
+		{"/fetch", warmRanges(origin, 4*kib), gib},
+	} {
+		p := r.fetchingFrom(origin, "--auth-file", logins, "--anonymous", "write", "--memory", fmt.Sprint(load.memory))
+		p.variables = []string{"GOMAXPROCS=32"}
+		err := r.with(p, func(s *instance) error {
+			profile, err := r.profileLocks(s, token, load.prepare)
+			printRow(load.name, strings.Join(lockHolders(profile), ", "))
+			return err
+		})
+		if err != nil {
 			return err
 		}
-		for object := range objects {
-			if err := cmp.Or(store.Put(key(object), nil, make([]byte, traceBytes(uint64(object)))), read(object)); err != nil {
-				return err
-			}
-		}
-		runtime.SetMutexProfileFraction(1)
-		defer runtime.SetMutexProfileFraction(0)
-		reader := operation(func() error { return read(rand.IntN(objects)) })
-		_, err := traffic.Drive(r.ctx, slices.Repeat([]operation{reader}, threads), traffic.During(r.period))
-		printContention()
-		return err
-	})
+	}
+	return nil
 }
 
-func printContention() {
-	records, waits := make([]runtime.BlockProfileRecord, 10_000), map[string]int64{}
-	n, _ := runtime.MutexProfile(records)
-	for _, record := range records[:min(n, len(records))] {
-		frames := runtime.CallersFrames(record.Stack())
-		frames.Next() // Unlock.
-		if holder, _ := frames.Next(); strings.HasPrefix(holder.Function, "rackcache/pagecache") {
-			waits[holder.Function[strings.LastIndexByte(holder.Function, '/')+1:]] += record.Count
+func (r *run) profileLocks(s *instance, token string, prepare preparer) (string, error) {
+	const seconds = 4
+	w, err := prepare(r, s)
+	if err != nil {
+		return "", err
+	}
+	var load errgroup.Group
+	load.Go(func() error {
+		_, err := r.apply(s, w, 64, traffic.During(seconds*time.Second))
+		return err
+	})
+	profile, err := traffic.Dial(s.address).Get(fmt.Sprint("/debug/pprof/mutex?debug=1&seconds=", seconds), "Authorization: Bearer "+token+"\r\n")
+	return string(profile), errors.Join(err, load.Wait())
+}
+
+// lockHolders reads a profile in text form: "cycles waits @ addresses", and then a line
+// for each frame. It counts mutexes and channels, and not the runtime's own locks.
+func lockHolders(profile string) (holders []string) {
+	waits := map[string]int{}
+	count, counts := 0, false
+	for line := range strings.Lines(profile) {
+		fields := strings.Fields(line)
+		if len(fields) < 3 {
+			continue
+		}
+		switch function, _, _ := strings.Cut(fields[2], "+"); {
+		case function == "@":
+			count, _ = strconv.Atoi(fields[1])
+			counts = false
+		case strings.HasPrefix(function, "sync.") || strings.HasPrefix(function, "runtime.chan"):
+			counts = true
+		case counts && !strings.HasPrefix(function, "runtime."):
+			waits[path.Base(function)] += count
+			counts = false
 		}
 	}
-	printHeader("Lock's holder, in reads from RAM", "Waits")
 	for _, holder := range slices.Sorted(maps.Keys(waits)) {
-		printRow("`"+holder+"`", count(float64(waits[holder])))
+		holders = append(holders, fmt.Sprintf("`%s` %d", holder, waits[holder]))
 	}
+	return holders
 }

@@ -28,6 +28,8 @@ type product struct {
 	readyPath string
 	// endpoint is the S3 that it may read, if any.
 	endpoint string
+	// variables are added to its environment.
+	variables []string
 }
 
 // An instance is a product with its own directory and ports.
@@ -91,6 +93,7 @@ func (s *instance) start() error {
 	cmd := exec.Command("taskset", append([]string{"-c", os.Getenv(serverCoreVariable), s.program}, arguments...)...)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.Env = append(origintest.Variables(cmp.Or(s.endpoint, "http://127.0.0.1:1")), "PATH="+os.Getenv("PATH"))
+	cmd.Env = append(cmd.Env, s.variables...)
 	if err := cmd.Start(); err != nil {
 		return err
 	}

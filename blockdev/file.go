@@ -32,7 +32,7 @@ type File struct {
 	size    int64
 	block   bool
 	direct  bool
-	queue   *readQueue // nil where the kernel gives none
+	queues  queues
 }
 
 // Open opens an existing block device or regular file. Unless access is Peek,
@@ -70,7 +70,7 @@ func Open(path string, access Access) (*File, error) {
 		return nil, err
 	}
 	if f.direct && access == ReadWrite {
-		f.queue = newReadQueue()
+		f.queues = newQueues()
 	}
 	return f, nil
 }
@@ -153,7 +153,7 @@ func (f *File) Read(p []byte, offset int64) error {
 		return f.failed("read", err)
 	}
 	// Whatever goes wrong there goes wrong here too, and gets its proper error.
-	if f.queue != nil && f.queue.read(f.fd(), p, offset) {
+	if n, taken, _ := f.queues.do(opRead, f.fd(), p, offset); taken && n == len(p) {
 		return nil
 	}
 	n, err := f.file.ReadAt(p, offset)
@@ -172,12 +172,23 @@ func (f *File) Write(p []byte, offset int64) error {
 	if err := CheckTransfer(p, offset, f.size); err != nil {
 		return f.failed("write", err)
 	}
-	_, err := f.file.WriteAt(p, offset)
+	n, _, err := f.queues.do(opWrite, f.fd(), p, offset)
+	if err != nil || n == len(p) {
+		return f.failed("write", err)
+	}
+	_, err = f.file.WriteAt(p[n:], offset+int64(n))
 	return err
 }
 
 // Flush implements Device.
-func (f *File) Flush() error { return f.failed("flush", unix.Fdatasync(f.fd())) }
+func (f *File) Flush() error {
+	// The kernel reports a loss only once, so a flush that failed is not tried again.
+	_, taken, err := f.queues.do(opFlush, f.fd(), nil, 0)
+	if !taken {
+		err = unix.Fdatasync(f.fd())
+	}
+	return f.failed("flush", err)
+}
 
 // Grow preallocates a regular file up to size bytes, so that the log never
 // meets a full file system. It must not run beside other calls.
@@ -212,9 +223,7 @@ func (f *File) Discard() error {
 
 // Close releases the file and every claim on it.
 func (f *File) Close() error {
-	if f.queue != nil {
-		f.queue.close()
-	}
+	f.queues.close()
 	if f.backing != nil {
 		_ = f.backing.Close() // Opened only for its lock.
 	}

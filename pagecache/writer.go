@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"slices"
 
 	"rackcache/pagecache/internal/buffers"
@@ -118,7 +117,6 @@ func (w *Writer) flushExtent() {
 	var scratch [layout.ExtentKeyBytes]byte
 	key := layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
 	w.err = w.store.upload(layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
-	runtime.Gosched() // A fast upload never blocks, and would keep its core from the flusher.
 	stream.Length += int64(len(w.pending))
 	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
 }

@@ -118,12 +118,12 @@ type kindMeter struct {
 	events [len(pageEvents)]server.LazyCounter
 
 	gets, heads                           requestMeter
-	bytes, pages, download, toHit, toMiss *metrics.PrometheusHistogram
+	bytes, pages, download, toHit, toMiss *histogram
 }
 
 func newKindMeter(set *metrics.Set, label string) *kindMeter {
-	histogram := func(name, more string, bounds []float64) *metrics.PrometheusHistogram {
-		return set.NewPrometheusHistogramExt("cachey_"+name+"{"+label+more+"}", bounds)
+	histogram := func(name, more string, bounds []float64) *histogram {
+		return newHistogram(set, "cachey_"+name, label+more, bounds)
 	}
 	return &kindMeter{
 		set: set, label: label,
@@ -137,8 +137,8 @@ func newKindMeter(set *metrics.Set, label string) *kindMeter {
 }
 
 func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
-	m.bytes.Update(float64(last - first + 1))
-	m.pages.Update(float64(pageOf(last) - pageOf(first) + 1))
+	m.bytes.add(float64(last - first + 1))
+	m.pages.add(float64(pageOf(last) - pageOf(first) + 1))
 	requests := &m.gets
 	if head {
 		requests = &m.heads
@@ -149,9 +149,9 @@ func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
 
 func (m *kindMeter) timeFirstPage(began time.Time, hit bool) {
 	if hit {
-		m.toHit.UpdateDuration(began)
+		m.toHit.add(time.Since(began).Seconds())
 	} else {
-		m.toMiss.UpdateDuration(began)
+		m.toMiss.add(time.Since(began).Seconds())
 	}
 }
 
@@ -175,7 +175,7 @@ func (m *kindMeter) countServed(page origin.Page) {
 
 func (m *kindMeter) countDownload(d origin.Download, clientsChoice string) {
 	m.count(pageDownload)
-	m.download.Update(d.Took.Seconds())
+	m.download.add(d.Took.Seconds())
 	if d.FirstChoice == clientsChoice {
 		m.count(pageClientsChoice)
 	}

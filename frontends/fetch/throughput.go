@@ -1,35 +1,35 @@
 package fetch
 
 import (
-	"sync"
+	"sync/atomic"
 	"time"
 )
 
-// throughput is the bytes of each of the latest seconds.
+// throughput is the bytes of each of the latest seconds. It takes no lock.
 type throughput struct {
-	mu      sync.Mutex
-	seconds [64]struct{ unix, bytes int64 }
+	seconds [64]atomic.Pointer[second]
+}
+
+type second struct {
+	unix  int64
+	bytes atomic.Int64
 }
 
 func (t *throughput) add(bytes int64) {
 	now := time.Now().Unix()
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	second := &t.seconds[now%int64(len(t.seconds))]
-	if second.unix != now {
-		second.unix, second.bytes = now, 0
+	slot := &t.seconds[now%int64(len(t.seconds))]
+	if held := slot.Load(); held == nil || held.unix != now {
+		slot.CompareAndSwap(held, &second{unix: now})
 	}
-	second.bytes += bytes
+	slot.Load().bytes.Add(bytes)
 }
 
 // rate returns the bytes a second over so many completed seconds.
 func (t *throughput) rate(window int64) float64 {
 	now, total := time.Now().Unix(), int64(0)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, second := range t.seconds {
-		if now-window <= second.unix && second.unix < now {
-			total += second.bytes
+	for i := range t.seconds {
+		if s := t.seconds[i].Load(); s != nil && now-window <= s.unix && s.unix < now {
+			total += s.bytes.Load()
 		}
 	}
 	return float64(total) / float64(window)

@@ -80,7 +80,10 @@ func (b *Body) read(p []byte) (int, error) {
 	if b.declared < 0 || b.received >= prefetchedBytes {
 		_ = ctx.Conn().SetReadDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
 	}
-	n, err := ctx.RequestBodyStream().Read(p)
+	if b.received > 0 && b.received%turnBytes == 0 {
+		theCourtesy().giveWay()
+	}
+	n, err := ctx.RequestBodyStream().Read(p[:min(len(p), turnBytes-int(b.received%turnBytes))])
 	b.received += int64(n)
 	//nolint:errorlint // Only a bare io.EOF is a proper end.
 	if ended := err == io.EOF && b.received >= b.declared; err != nil && !ended {

@@ -5,6 +5,10 @@
 package buffers
 
 import (
+	"errors"
+	"math/rand/v2"
+	"runtime"
+	"slices"
 	"sync"
 
 	"rackcache/blockdev"
@@ -32,20 +36,18 @@ func (b *Buffer) Release() {
 }
 
 // A Pool lends buffers. It is safe for concurrent use.
-type Pool struct{ small, large stack }
+type Pool struct{ small, large stacks }
 
 // NewPool returns a pool with that many bytes of each size of buffer.
 func NewPool(smallBytes, largeBytes int) (*Pool, error) {
-	small, err := blockdev.NewArena(smallBytes)
-	if err != nil {
+	small, smallError := newStacks(SmallBytes, smallBytes, blockdev.NewArena)
+	large, largeError := newStacks(LargeBytes, largeBytes, blockdev.NewHugeArena)
+	p := &Pool{small, large}
+	if err := errors.Join(smallError, largeError); err != nil {
+		p.Close()
 		return nil, err
 	}
-	large, err := blockdev.NewHugeArena(largeBytes)
-	if err != nil {
-		small.Free()
-		return nil, err
-	}
-	return &Pool{small: stack{size: SmallBytes, arena: small}, large: stack{size: LargeBytes, arena: large}}, nil
+	return p, nil
 }
 
 // TryLarge returns a large buffer, unless all are lent.
@@ -55,9 +57,9 @@ func (p *Pool) TryLarge() (Buffer, bool) { return p.large.pop() }
 // from the heap, which the server's limit on requests bounds; so ask for more
 // than SmallBytes only what cannot be done in pieces.
 func (p *Pool) Get(size int) Buffer {
-	from := &p.large
+	from := p.large
 	if size <= SmallBytes {
-		from = &p.small
+		from = p.small
 	}
 	if buffer, ok := from.pop(); ok {
 		return buffer
@@ -66,12 +68,45 @@ func (p *Pool) Get(size int) Buffer {
 }
 
 // Lent returns how many of the pool's buffers are out.
-func (p *Pool) Lent() int { return p.small.countLent() + p.large.countLent() }
+func (p *Pool) Lent() (lent int) {
+	for _, s := range slices.Concat(p.small, p.large) {
+		lent += s.countLent()
+	}
+	return lent
+}
 
 // Close frees the memory as soon as the last buffer is back.
 func (p *Pool) Close() {
-	p.small.close()
-	p.large.close()
+	for _, s := range slices.Concat(p.small, p.large) {
+		s.close()
+	}
+}
+
+const coresPerStack, maxStacks = 2, 16
+
+// stacks hold the buffers of one size, so that all cores do not share one lock.
+type stacks []*stack
+
+func newStacks(size, totalBytes int, newArena func(int) (blockdev.Arena, error)) (all stacks, err error) {
+	count := min((runtime.GOMAXPROCS(0)+coresPerStack-1)/coresPerStack, maxStacks)
+	for range count {
+		arena, err := newArena(totalBytes / count / size * size)
+		if err != nil {
+			return all, err
+		}
+		all = append(all, &stack{size: size, arena: arena})
+	}
+	return all, nil
+}
+
+func (all stacks) pop() (Buffer, bool) {
+	first := rand.IntN(len(all))
+	for i := range all {
+		if buffer, ok := all[(first+i)%len(all)].pop(); ok {
+			return buffer, true
+		}
+	}
+	return Buffer{}, false
 }
 
 type stack struct {
