@@ -1,14 +1,9 @@
 package origin
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"fmt"
-	"hash"
-	"hash/maphash"
-	"io"
 	"strings"
-	"sync"
 
 	"rackcache/pagecache"
 )
@@ -25,34 +20,6 @@ type Space struct {
 	// Verify is set where a name fixes the content. Other objects may be
 	// replaced, and are verified by a checksum that is kept beside them.
 	Verify func(name []byte) Verifier
-}
-
-// A Verifier is written an object's content, and says whether that was right.
-type Verifier interface {
-	io.Writer
-	Verified() bool
-}
-
-// HashVerifier returns a verifier of content that must have a hash.
-func HashVerifier(h hash.Hash, want []byte) Verifier { return hashVerifier{h, want} }
-
-type hashVerifier struct {
-	hash.Hash
-	want []byte
-}
-
-func (v hashVerifier) Verified() bool { return bytes.Equal(v.Sum(nil), v.want) }
-
-// Locks make several steps on one name a single one. The zero value is ready.
-type Locks [256]sync.Mutex
-
-var lockSeed = maphash.MakeSeed()
-
-// Lock takes the lock of a name, which a few other names share.
-func (l *Locks) Lock(name []byte) *sync.Mutex {
-	mu := &l[maphash.Bytes(lockSeed, name)%uint64(len(l))]
-	mu.Lock()
-	return mu
 }
 
 // Key returns the key of that name. It does not copy the name.

@@ -3,9 +3,6 @@ package origin
 import (
 	"context"
 	"errors"
-	"fmt"
-	"hash"
-	"hash/crc32"
 	"sync"
 	"time"
 
@@ -134,25 +131,6 @@ func (s *shared) upload(b *backing, local pagecache.Key, path string, work task)
 	b.uploaded.Add(1)
 	return nil
 }
-
-// A checksum covers an object's metadata and then its content.
-type checksum struct {
-	hash.Hash32
-	want string
-}
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-func newChecksum(labels bucket.Labels) checksum {
-	sum := checksum{crc32.New(castagnoli), labels.CRC32C}
-	sum.Write(labels.Meta)
-	return sum
-}
-
-func (c checksum) String() string { return fmt.Sprintf("%08x", c.Sum32()) }
-
-// Verified trusts an object that someone else has put in the bucket.
-func (c checksum) Verified() bool { return c.want == "" || c.want == c.String() }
 
 func (s *shared) awaitBacklog(ctx context.Context) {
 	for _, b := range s.backings {

@@ -1,6 +1,7 @@
 package pagecache_test
 
 import (
+	"bytes"
 	"errors"
 	"sync"
 	"testing"
@@ -76,5 +77,21 @@ func TestFailingWritesAreRefusedUntilTheDeviceRecovers(t *testing.T) {
 		r.put(key("after"), testbed.Content(2, 100))
 		r.crash()
 		r.expect(key("after"), testbed.Content(2, 100))
+	})
+}
+
+// Otherwise a power cut could tear the copies, and leave no room to make them again.
+func TestReclaimFreesAPageOnlyOnceItsCopiesAreDurable(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, content := newRig(t, 16*mib, neverSync), testbed.Content(1, 100)
+		for r.put(key("wanted"), content); r.Stats().CopiedBytes == 0; synctest.Wait() {
+			r.Size(key("wanted"))
+			r.churn(10 * kib)
+		}
+		r.device.Tamper(func(data []byte) {
+			if copies := bytes.Count(data, content); copies != 2 {
+				t.Errorf("the device holds the object %d times, want its record and its copy", copies)
+			}
+		})
 	})
 }

@@ -26,15 +26,15 @@ type Namespace struct {
 }
 
 const (
-	// MaxScopeBytes bounds what Within takes.
-	MaxScopeBytes  = 63
+	// maxScopeBytes bounds what Within takes.
+	maxScopeBytes  = 63
 	scopeSeparator = "@"
 )
 
 // NewNamespace returns a namespace whose keys are found only by their full name.
 // It panics unless the name has 1 to 63 bytes, none of them "@".
 func NewNamespace(name string) Namespace {
-	if name == "" || len(name) > MaxScopeBytes || strings.Contains(name, scopeSeparator) {
+	if name == "" || len(name) > maxScopeBytes || strings.Contains(name, scopeSeparator) {
 		panic(fmt.Sprintf("pagecache: bad namespace %q", name))
 	}
 	return Namespace{name: name}
@@ -51,7 +51,7 @@ func NewOrderedNamespace(name string) Namespace {
 // Within returns a namespace of the same kind that shares no key with any other
 // scope's. The empty scope is the namespace as it was made.
 func (n Namespace) Within(scope string) Namespace {
-	if len(scope) > MaxScopeBytes {
+	if len(scope) > maxScopeBytes {
 		panic(fmt.Sprintf("pagecache: bad scope %q", scope))
 	}
 	n.scope = scope

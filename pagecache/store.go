@@ -5,7 +5,7 @@
 // in an index in memory. A read looks the key up, takes the bytes from the RAM
 // tier or verifies them from the device, and lends them to the caller. Reclaim
 // frees the oldest page ahead of the writers, and copies forward what is still
-// wanted. docs/architecture.md lists what callers may rely on.
+// wanted. docs/promises.md lists what callers may rely on.
 package pagecache
 
 import (

@@ -4,7 +4,6 @@
 package actions
 
 import (
-	"errors"
 	"net/http"
 	"net/url"
 	"slices"
@@ -14,7 +13,6 @@ import (
 	"rackcache/frontends/auth"
 	"rackcache/frontends/server"
 	"rackcache/origin"
-	"rackcache/pagecache"
 )
 
 // maxRequestBytes bounds a body that is no part of an archive.
@@ -101,46 +99,4 @@ func (f *Frontend) admit(r *server.Request) (*caller, error) {
 		c.writable = unscoped
 	}
 	return c, nil
-}
-
-// A failure is an error that each of the three protocols has words for.
-type failure struct {
-	kind    failureKind
-	message string
-}
-
-func (f failure) Error() string { return f.message }
-
-type failureKind struct {
-	status                int
-	restKey, twirp, azure string
-}
-
-var (
-	invalid         = failureKind{http.StatusBadRequest, "ArgumentException", "invalid_argument", "InvalidInput"}
-	badBlockList    = failureKind{http.StatusBadRequest, "", "", "InvalidBlockList"}
-	tooLarge        = failureKind{http.StatusBadRequest, "ArtifactCacheSizeLimitException", "invalid_argument", "RequestBodyTooLarge"}
-	unauthenticated = failureKind{http.StatusUnauthorized, "UnauthorizedRequestException", "unauthenticated", ""}
-	denied          = failureKind{http.StatusForbidden, "AccessDeniedException", "permission_denied", "AuthenticationFailed"}
-	unknown         = failureKind{http.StatusNotFound, "ArtifactCacheItemNotFoundException", "not_found", "BlobNotFound"}
-	noRoute         = failureKind{http.StatusNotFound, "RouteNotFoundException", "bad_route", "ResourceNotFound"}
-	duplicate       = failureKind{http.StatusConflict, "ArtifactCacheItemAlreadyExistsException", "already_exists", ""}
-	sealed          = failureKind{http.StatusConflict, "ArtifactCacheUploadClosedException", "aborted", "InvalidOperation"}
-	badRange        = failureKind{http.StatusRequestedRangeNotSatisfiable, "", "", "InvalidRange"}
-	unavailable     = failureKind{http.StatusServiceUnavailable, "ServiceUnavailableException", "unavailable", "ServerBusy"}
-)
-
-func failureOf(err error) failure {
-	if known, ok := errors.AsType[failure](err); ok {
-		return known
-	}
-	switch {
-	case errors.Is(err, pagecache.ErrTooLarge):
-		return failure{tooLarge, err.Error()}
-	case errors.Is(err, server.ErrCutOff):
-		return failure{invalid, err.Error()}
-	case errors.Is(err, pagecache.ErrNotFound):
-		return failure{unknown, err.Error()}
-	}
-	return failure{unavailable, err.Error()}
 }

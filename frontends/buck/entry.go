@@ -5,9 +5,7 @@ import (
 	"crypto/md5"
 	"encoding/binary"
 	"encoding/hex"
-	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/zeebo/blake3"
@@ -69,117 +67,5 @@ func checkKeys(keys []string) error {
 			return fmt.Errorf("%w key %.80q: a key is an even number of lowercase hex digits, up to %d", errInvalid, key, maxKeyDigits)
 		}
 	}
-	return nil
-}
-
-// A want says how much of an artifact a lookup is for.
-type want int
-
-const (
-	presenceOnly want = iota
-	binaryForm
-	thriftForm
-)
-
-// A hit is an artifact whose data is present.
-type hit struct {
-	summary
-	description []byte // in the form that was wanted
-}
-
-var errNoRoom = errors.New("the reply has no room for more metadata")
-
-// find returns a hit, pagecache.ErrNotFound or errNoRoom. It is safe for concurrent use.
-func (x *exchange) find(key string, wanted want) (found hit, err error) {
-	defer func() { x.lookups.Count(err == nil) }()
-	if !isKey(key) {
-		return hit{}, pagecache.ErrNotFound
-	}
-	entry, err := x.store.Get(x.Context(), entries.Key([]byte(key)))
-	if err != nil {
-		return hit{}, err
-	}
-	defer entry.Close()
-	var sound bool
-	if found.summary, sound = decodeSummary(entry.Meta()); !sound || int64(found.BlockBytes) > entry.Size() || !x.hasData(&found.summary, wanted) {
-		return hit{}, pagecache.ErrNotFound
-	}
-	offset, length := int64(0), int64(found.BlockBytes)
-	switch wanted {
-	case presenceOnly:
-		return found, nil
-	case thriftForm:
-		offset, length = length, entry.Size()-length
-	}
-	if !x.memory.take(length, 2*maxSectionBytes) {
-		return hit{}, errNoRoom
-	}
-	reader := entry.NewReader(offset, length)
-	defer reader.Close()
-	found.description = make([]byte, length)
-	if _, err := io.ReadFull(reader, found.description); err != nil {
-		return hit{}, pagecache.ErrNotFound
-	}
-	return found, nil
-}
-
-// hasData brings the data to the device if it is to be sent, which keeps it there.
-func (x *exchange) hasData(s *summary, wanted want) bool {
-	key, sizes := contents.Key(s.Content[:]), [1]int64{}
-	if size, local := x.store.SizeLocal(key); local || s.DataBytes == 0 {
-		return size == s.DataBytes
-	}
-	if wanted == presenceOnly {
-		x.store.Sizes(x.Context(), []origin.Key{key}, sizes[:])
-		return sizes[0] == s.DataBytes
-	}
-	data, err := x.store.Get(x.Context(), key)
-	if err != nil {
-		return false
-	}
-	defer data.Close()
-	return data.Size() == s.DataBytes
-}
-
-// A delivery is a response: a head, and then the data of some hits, which is
-// opened only as its turn comes.
-type delivery struct {
-	*exchange
-	head parcel
-	hits []summary
-}
-
-// deliver returns an error only if nothing was answered.
-func (x *exchange) deliver(contentType string, head []byte, hits []summary) (err error) {
-	d := &delivery{exchange: x, hits: hits}
-	if d.head, err = pack(x.store.Local(), head); err != nil {
-		return err
-	}
-	length := d.head.size()
-	for _, s := range hits {
-		length += s.DataBytes
-	}
-	return x.SendGathered(contentType, length, d)
-}
-
-func (d *delivery) WriteTo(w io.Writer) (total int64, err error) {
-	total, err = d.head.writeTo(w)
-	for i := 0; i < len(d.hits) && err == nil; i++ {
-		if d.hits[i].DataBytes == 0 {
-			continue
-		}
-		var data *pagecache.Object
-		if data, err = d.store.Get(d.Context(), contents.Key(d.hits[i].Content[:])); err == nil {
-			var n int64
-			n, err = writeObject(w, data)
-			total += n
-			_ = data.Close()
-		}
-	}
-	return total, err
-}
-
-func (d *delivery) Close() error {
-	d.head.close()
 	return nil
 }

@@ -1,7 +1,6 @@
 package buck
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/md5"
 	"encoding/binary"
@@ -41,13 +40,6 @@ func (x *exchange) newUpload(keys []string, block []byte, metadata *buckcache.Ar
 }
 
 func (u *upload) close() { u.value.close() }
-
-// openingBytes of the data are enough to tell which artifact it probably repeats.
-const openingBytes = 32 << 10
-
-// hints lead from a size and the hash of an opening to the latest data that had
-// them. They stay on this box.
-var hints = pagecache.NewNamespace("buck-hint")
 
 // receive reads the rest of the request as the data, and stores the artifact if
 // verify accepts its summary. The size may be pagecache.UnknownSize.
@@ -100,17 +92,6 @@ func (c *crcWriter) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// follow returns nil unless the hint leads to data on the device.
-func (u *upload) follow(hint pagecache.Key) *pagecache.Object {
-	pointer, err := u.store.Local().Get(hint)
-	if err != nil {
-		return nil
-	}
-	defer pointer.Close()
-	twin, _ := u.store.GetLocal(contents.Key(pointer.Meta()))
-	return twin
-}
-
 func (u *upload) commitData(data *deduplicator, hint pagecache.Key) error {
 	key := contents.Key(u.Content[:])
 	if _, stored := u.store.SizeLocal(key); stored || u.DataBytes == 0 {
@@ -138,54 +119,4 @@ func (u *upload) commitEntries() error {
 		}
 	})
 	return cmp.Or(failures...)
-}
-
-// A deduplicator writes nothing for as long as the data equals that of a twin.
-// Neither protocol says a strong hash up front, so only comparing can tell.
-type deduplicator struct {
-	writer  *pagecache.Writer
-	twin    *pagecache.Object // nil once they differ
-	matched int64
-}
-
-func (d *deduplicator) Write(p []byte) (int, error) {
-	if d.twin != nil && d.continuesTwin(p) {
-		d.matched += int64(len(p))
-		return len(p), nil
-	}
-	if err := d.diverge(); err != nil {
-		return 0, err
-	}
-	return d.writer.Write(p)
-}
-
-func (d *deduplicator) continuesTwin(p []byte) bool {
-	for offset := d.matched; len(p) > 0; {
-		// Asking for all the rest has whole extents read and cached, not pieces.
-		chunk, err := d.twin.View(offset, d.twin.Size()-offset)
-		n := min(len(chunk.Bytes), len(p))
-		same := err == nil && n > 0 && bytes.Equal(chunk.Bytes[:n], p[:n])
-		if chunk.Release(); !same {
-			return false
-		}
-		offset, p = offset+int64(n), p[n:]
-	}
-	return true
-}
-
-func (d *deduplicator) diverge() error {
-	if d.twin == nil {
-		return nil
-	}
-	twin := d.twin
-	d.twin = nil
-	defer twin.Close()
-	return d.writer.Splice(twin, 0, d.matched)
-}
-
-func (d *deduplicator) close() {
-	d.writer.Close()
-	if d.twin != nil {
-		_ = d.twin.Close()
-	}
 }

@@ -20,12 +20,11 @@ import (
 // FileName is the store's name inside a directory.
 const FileName = "rackcache.store"
 
-// A Kind says what a path must be.
+// A Kind says what a path must be. The zero value allows either.
 type Kind string
 
 // The kinds of path.
 const (
-	AnyKind    Kind = ""
 	Block      Kind = "block"
 	FileSystem Kind = "fs"
 )

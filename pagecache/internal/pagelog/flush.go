@@ -16,9 +16,11 @@ const (
 	eagerShare = 8
 )
 
-func signal(wake chan struct{}) {
+// wakeFlusher needs mu. Unless a flush is wanted, the flusher only writes.
+func (l *Log) wakeFlusher(flush bool) {
+	l.flushWanted = l.flushWanted || flush
 	select {
-	case wake <- struct{}{}:
+	case l.wake <- struct{}{}:
 	default:
 	}
 }
@@ -34,9 +36,7 @@ func (l *Log) flushLoop(period time.Duration) {
 		case <-l.stop:
 			return
 		case <-l.wake:
-			err = l.flushOldest()
-		case <-l.grown:
-			err = l.writeEagerly()
+			err = l.work()
 		case <-ticker.C:
 			err = l.flush()
 		}
@@ -44,7 +44,9 @@ func (l *Log) flushLoop(period time.Duration) {
 			select {
 			case <-l.stop:
 			case <-time.After(retryPause):
-				signal(l.wake)
+				l.mu.Lock()
+				l.wakeFlusher(true)
+				l.mu.Unlock()
 			}
 		}
 	}
@@ -64,15 +66,18 @@ func (l *Log) flush() error {
 	return l.flushOldest()
 }
 
-// writeEagerly writes the whole sectors that are new in the oldest unsealed page.
-func (l *Log) writeEagerly() error {
+// work flushes the oldest unsealed page if that is wanted, and otherwise only writes
+// the whole sectors that are new in it.
+func (l *Log) work() error {
 	l.mu.Lock()
-	page := l.unsealed
+	page, flush := l.unsealed, l.flushWanted
+	l.flushWanted = false
 	p := l.buffer(page)
 	start, end := p.written, blockdev.AlignDown(p.filled)
 	l.mu.Unlock()
-	if err := l.write(p, page, start, end); err != nil {
-		return l.flushOldest() // It tries again, and reports a failure.
+	// After a failed write, flushOldest tries again and reports the failure.
+	if flush || l.write(p, page, start, end) != nil {
+		return l.flushOldest()
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

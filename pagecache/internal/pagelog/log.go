@@ -32,20 +32,21 @@ type Log struct {
 	flushes       atomic.Int64
 	reads, writes gauge
 	readsHang     atomic.Bool
-	wake, grown   chan struct{}
+	wake          chan struct{}
 	stop          chan struct{}
 	stopped       chan struct{}
 
-	mu         sync.Mutex // guards the fields below, and those of the buffers
-	progress   sync.Cond  // signalled whenever the flusher succeeds or fails
-	checkpoint layout.Checkpoint
-	recorded   layout.Checkpoint // the latest that a receipt or footer holds
-	open       layout.Generation
-	unsealed   layout.Generation // INVARIANT: open or open-1
-	appended   layout.Position
-	durable    layout.Position
-	failure    error // why the last write failed, until one succeeds
-	ailment    error // what the vigil has found
+	mu          sync.Mutex // guards the fields below, and those of the buffers
+	progress    sync.Cond  // signalled whenever the flusher succeeds or fails
+	checkpoint  layout.Checkpoint
+	recorded    layout.Checkpoint // the latest that a receipt or footer holds
+	open        layout.Generation
+	unsealed    layout.Generation // INVARIANT: open or open-1
+	appended    layout.Position
+	durable     layout.Position
+	flushWanted bool
+	failure     error // why the last write failed, until one succeeds
+	ailment     error // what the vigil has found
 }
 
 // trouble returns why appends fail at present, or nil. It needs mu.
@@ -61,7 +62,7 @@ func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *s
 	}
 	l := &Log{
 		Ring: r, logger: logger,
-		wake: make(chan struct{}, 1), grown: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 		checkpoint: s.Checkpoint, recorded: s.Checkpoint, open: s.Open, unsealed: s.Open,
 	}
 	l.progress.L = &l.mu
@@ -121,7 +122,7 @@ func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	l.appended = entry.Position + layout.Position(record.Bytes())
 	l.checkpoint.Stamp = max(l.checkpoint.Stamp, record.Stamp)
 	if p.filled-p.written >= l.PageBytes/eagerShare {
-		signal(l.grown)
+		l.wakeFlusher(false)
 	}
 	return nil
 }
@@ -138,7 +139,7 @@ func (l *Log) turnPage() {
 	p.closed, p.footer.Checkpoint, l.recorded = true, l.checkpoint, l.checkpoint
 	l.open++
 	l.buffer(l.open).reset(l.open)
-	signal(l.wake)
+	l.wakeFlusher(true)
 }
 
 // Sync returns once all that was appended before it is durable. Callers that
@@ -155,7 +156,7 @@ func (l *Log) awaitFlusher(done func() bool) error {
 		if err := l.trouble(); err != nil {
 			return err
 		}
-		signal(l.wake)
+		l.wakeFlusher(true)
 		l.progress.Wait()
 	}
 	return nil

@@ -1,0 +1,78 @@
+package buck
+
+import (
+	"errors"
+	"io"
+
+	"rackcache/origin"
+	"rackcache/pagecache"
+)
+
+// A want says how much of an artifact a lookup is for.
+type want int
+
+const (
+	presenceOnly want = iota
+	binaryForm
+	thriftForm
+)
+
+// A hit is an artifact whose data is present.
+type hit struct {
+	summary
+	description []byte // in the form that was wanted
+}
+
+var errNoRoom = errors.New("the reply has no room for more metadata")
+
+// find returns a hit, pagecache.ErrNotFound or errNoRoom. It is safe for concurrent use.
+func (x *exchange) find(key string, wanted want) (found hit, err error) {
+	defer func() { x.lookups.Count(err == nil) }()
+	if !isKey(key) {
+		return hit{}, pagecache.ErrNotFound
+	}
+	entry, err := x.store.Get(x.Context(), entries.Key([]byte(key)))
+	if err != nil {
+		return hit{}, err
+	}
+	defer entry.Close()
+	var sound bool
+	if found.summary, sound = decodeSummary(entry.Meta()); !sound || int64(found.BlockBytes) > entry.Size() || !x.hasData(&found.summary, wanted) {
+		return hit{}, pagecache.ErrNotFound
+	}
+	offset, length := int64(0), int64(found.BlockBytes)
+	switch wanted {
+	case presenceOnly:
+		return found, nil
+	case thriftForm:
+		offset, length = length, entry.Size()-length
+	}
+	if !x.memory.take(length, 2*maxSectionBytes) {
+		return hit{}, errNoRoom
+	}
+	reader := entry.NewReader(offset, length)
+	defer reader.Close()
+	found.description = make([]byte, length)
+	if _, err := io.ReadFull(reader, found.description); err != nil {
+		return hit{}, pagecache.ErrNotFound
+	}
+	return found, nil
+}
+
+// hasData brings the data to the device if it is to be sent, which keeps it there.
+func (x *exchange) hasData(s *summary, wanted want) bool {
+	key, sizes := contents.Key(s.Content[:]), [1]int64{}
+	if size, local := x.store.SizeLocal(key); local || s.DataBytes == 0 {
+		return size == s.DataBytes
+	}
+	if wanted == presenceOnly {
+		x.store.Sizes(x.Context(), []origin.Key{key}, sizes[:])
+		return sizes[0] == s.DataBytes
+	}
+	data, err := x.store.Get(x.Context(), key)
+	if err != nil {
+		return false
+	}
+	defer data.Close()
+	return data.Size() == s.DataBytes
+}

@@ -1,0 +1,54 @@
+package origin
+
+import (
+	"time"
+
+	"rackcache/origin/internal/hedge"
+)
+
+// A BucketReport is what is known of a bucket.
+type BucketReport struct {
+	Name                string
+	ErrorRate           float64
+	MeanLatency         time.Duration
+	HedgeDelay          time.Duration
+	ConsecutiveFailures int
+	BreakerOpen         bool
+
+	// The rest is for backing buckets alone.
+	Backlog        int
+	Uploaded, Lost int64
+	Problem        error
+}
+
+func (s *shared) report(name string, health *hedge.Health) BucketReport {
+	r := health.Report()
+	return BucketReport{
+		Name: name, ErrorRate: r.ErrorRate, MeanLatency: r.MeanLatency, HedgeDelay: s.racer.Delay(health),
+		ConsecutiveFailures: r.ConsecutiveFailures, BreakerOpen: r.BreakerOpen,
+	}
+}
+
+// Buckets reports on the backing buckets.
+func (s *Store) Buckets() []BucketReport {
+	reports := make([]BucketReport, len(s.backings))
+	for i, b := range s.backings {
+		r := s.report(b.address.String(), b.health)
+		r.Backlog, r.Uploaded, r.Lost = s.backlog.length(b), b.uploaded.Load(), b.lost.Load()
+		for _, failure := range []*error{b.writeFailure.Load(), b.readFailure.Load()} {
+			if failure != nil {
+				r.Problem = *failure
+			}
+		}
+		reports[i] = r
+	}
+	return reports
+}
+
+// Traffic is the totals of all reads from buckets.
+type Traffic struct{ Downloads, Hedges, Bytes int64 }
+
+// Traffic returns the totals.
+func (s *Store) Traffic() Traffic {
+	return Traffic{s.flights.downloads.Load(), s.racer.Hedges(), s.flights.bytes.Load()}
+}

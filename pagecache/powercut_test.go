@@ -1,0 +1,181 @@
+package pagecache_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+
+	"rackcache/blockdev/faulty"
+	"rackcache/blockdev/testbed"
+	"rackcache/pagecache"
+)
+
+// A history is what each key may hold after a power cut: its last flushed edition,
+// or any that was tried since.
+type history struct {
+	*rig
+	random   *rand.Rand
+	possible [allKeys][]edition
+	// unsure keys keep all their possibilities until they are written again.
+	unsure [allKeys]bool
+	latest edition
+}
+
+// The first keptKeys are read often enough for promise 5. The others may be evicted.
+const keptKeys, allKeys = 48, 96
+
+func (h *history) change() error {
+	// Most keys are left alone for laps, so that reclaim has to copy or evict them.
+	i := h.random.IntN(8)
+	if h.random.IntN(5) == 0 {
+		i = h.random.IntN(allKeys)
+	}
+	switch choice := h.random.IntN(20); {
+	case choice < 2:
+		h.possible[i], h.unsure[i] = append(h.possible[i], 0), false
+		return h.Delete(key("%d", i))
+	case choice < 4:
+		err := h.Sync()
+		for i := 0; i < allKeys && err == nil; i++ {
+			if !h.unsure[i] {
+				h.possible[i] = h.possible[i][len(h.possible[i])-1:]
+			}
+		}
+		return err
+	case choice < 14:
+		return h.Put(key("filler %d", h.random.Int()), nil, make([]byte, 120*kib))
+	}
+	h.latest++
+	h.possible[i], h.unsure[i] = append(h.possible[i], h.latest), false
+	return h.Put(key("%d", i), nil, h.latest.bytes())
+}
+
+func (h *history) verify() {
+	for i, possible := range h.possible {
+		open, found := h.Get, edition(0)
+		if i >= keptKeys {
+			open, possible = h.Peek, append(possible, 0)
+		}
+		if object, err := open(key("%d", i)); err == nil {
+			data, err := object.AppendTo(nil)
+			if _ = object.Close(); err != nil {
+				h.t.Fatalf("a promise is broken: key %d is present, but %v", i, err)
+			}
+			if found = edition(binary.BigEndian.Uint64(data)); found <= 0 || !bytes.Equal(data, found.bytes()) {
+				h.t.Fatalf("a promise is broken: key %d has wrong bytes", i)
+			}
+		}
+		if !slices.Contains(possible, found) {
+			h.t.Fatalf("a promise is broken: key %d has version %d, not one of %v", i, found, possible)
+		}
+		// An eviction need not be durable, so such a miss rules nothing out.
+		if found != 0 || i < keptKeys {
+			h.possible[i], h.unsure[i] = []edition{found}, false
+		} else {
+			h.unsure[i] = true
+		}
+	}
+}
+
+func TestTorturePowerCuts(t *testing.T) {
+	// On one core that nothing interrupts, and with the store at rest after each change,
+	// the seed decides the order of all I/O. A replay logs the same trace.
+	t.Run("in step", func(t *testing.T) {
+		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+		defer debug.SetGCPercent(debug.SetGCPercent(-1))
+		synctest.Test(t, func(t *testing.T) {
+			changes := 0
+			cutPower(t, func() {
+				synctest.Wait()
+				if changes++; changes%500 == 0 {
+					runtime.GC()
+				}
+				runtime.Gosched() // Begins a new time slice.
+			})
+		})
+	})
+	t.Run("racing", func(t *testing.T) { cutPower(t, func() {}) })
+}
+
+func cutPower(t *testing.T, beforeChange func()) {
+	seed, cuts := testbed.Seed(t), testbed.Effort(100, 10_000)
+	h := &history{rig: openRig(t, faulty.New(16*mib, seed), neverSync), random: rand.New(rand.NewPCG(seed, 1))}
+	trace := crc32.NewIEEE()
+	defer func() { t.Logf("the trace of what outlasted each cut is %08x", trace.Sum32()) }()
+	for i := range h.possible {
+		h.possible[i] = []edition{0}
+	}
+	var written, copied int64
+	inRecovery := 0
+	for cut := 0; cut < cuts; cut++ {
+		h.device.CutPowerAfter(h.random.IntN(40))
+		for range 50 {
+			if beforeChange(); h.change() != nil {
+				break
+			}
+		}
+		beforeChange()
+		h.device.CutPower()
+		stats := h.Stats()
+		written, copied = written+stats.DeviceWrittenBytes, copied+stats.CopiedBytes
+		if _ = h.Close(); stats.EarlyEvictions > 0 {
+			t.Logf("before cut %d, %d records were evicted early", cut, stats.EarlyEvictions)
+		}
+		for h.device.Reboot(); h.random.IntN(10) == 0; h.device.Reboot() {
+			h.device.CutPowerAfter(0)
+			if _, err := pagecache.Open(h.device, neverSync); !errors.Is(err, faulty.ErrPowerCut) {
+				t.Fatalf("a recovery without power gave %v", err)
+			}
+			inRecovery++
+		}
+		h.open()
+		h.verify()
+		fmt.Fprint(trace, h.possible, h.Stats().RecordBytes)
+	}
+	h.must(h.Close())
+	t.Logf("%d cuts and %d more in recovery, over %d laps; reclaim copied %d MiB", cuts, inRecovery, written/(16*mib), copied/mib)
+	if copied == 0 {
+		t.Fatal("reclaim was never at work")
+	}
+}
+
+// The power cuts would prove nothing if they passed a store that lacks its safeguards.
+func TestTortureCatchesMutants(t *testing.T) {
+	if testbed.Effort(0, 1) == 0 {
+		t.Skip("make torture runs this")
+	}
+	for name, m := range map[string]struct{ file, sound, broken string }{
+		"no flush":    {"internal/pagelog/flush.go", "return l.writes.around(l.device.Flush)", "return nil"},
+		"no checksum": {"internal/layout/record.go", "for block := first; len(data) > 0;", "for block := first; len(data) < 0;"},
+	} {
+		path, err := filepath.Abs(m.file)
+		testbed.Must(t, err)
+		source, err := os.ReadFile(path)
+		if err != nil || !bytes.Contains(source, []byte(m.sound)) {
+			t.Fatalf("%s: %q is not in %s (%v)", name, m.sound, m.file, err)
+		}
+		mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+		replacements, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: mutant}})
+		testbed.Must(t, errors.Join(err, os.WriteFile(overlay, replacements, 0o600),
+			os.WriteFile(mutant, bytes.Replace(source, []byte(m.sound), []byte(m.broken), 1), 0o600)))
+		output, _ := exec.Command("go", "test", "-count=1", "-overlay", overlay, "-run", "^TestTorturePowerCuts$/in_step").CombinedOutput()
+		_, verdict, caught := strings.Cut(string(output), "a promise is broken: ")
+		if verdict, _, _ = strings.Cut(verdict, "\n"); !caught {
+			t.Errorf("%s goes unnoticed:\n%s", name, output)
+		}
+		t.Logf("%s: %s", name, verdict)
+	}
+}
