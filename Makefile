@@ -40,11 +40,12 @@ lint:
 	golangci-lint run
 	cd cmd/rackcache/testdata/buildkit && go vet . && golangci-lint run
 
+# Left to itself, the fuzzer spends most of a short run shrinking inputs.
 FUZZTIME ?= 10s
 fuzz:
 	@set -e; git grep -o '^func Fuzz[A-Za-z0-9]*' | while IFS=': ' read -r file _ target; do \
 		echo "$$target in $$file"; \
-		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) ./$$(dirname $$file); \
+		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x ./$$(dirname $$file); \
 	done
 
 # Needs Debian's thrift-compiler. Buck tells an empty map from an unset one, so
