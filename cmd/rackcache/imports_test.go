@@ -24,7 +24,7 @@ func mayImport(from, to string) bool {
 	case source[0] == "systemd" || target[0] == "systemd":
 		return source[0] == "cmd" || source[0] == target[0]
 	case source[0] == "frontends" && target[0] == "frontends":
-		return source[1] == target[1] || target[1] == "server" || target[1] == "auth"
+		return slices.Contains([]string{source[1], "server", "auth", "internal"}, target[1])
 	case source[0] == "frontends" || source[0] == "origin":
 		return slices.Contains([]string{"origin", "pagecache"}, target[0])
 	}

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/frontends/internal/courtesy"
 	"rackcache/pagecache"
 )
 
@@ -46,7 +47,7 @@ func (u *Upload) note(p []byte) error {
 	if u.digest.Size != pagecache.UnknownSize && int64(len(p)) > u.digest.Size-u.size {
 		return fmt.Errorf("%w blob: it is longer than its digest %v says", ErrInvalid, u.digest)
 	}
-	u.hash.Write(p)
+	courtesy.Hash(u.hash, p)
 	u.size += int64(len(p))
 	return nil
 }

@@ -8,12 +8,15 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/internal/courtesy"
 	"rackcache/pagecache"
 )
 
 const (
 	// prefetchedBytes of a sized body are in memory before its handler starts.
 	prefetchedBytes = 8 << 10
+	// longBodyBytes take long enough to keep other requests waiting.
+	longBodyBytes = 256 << 10
 	// maxDrainBytes of a refused body are read, so that the client gets to see
 	// the status. Beyond that the connection is closed on it.
 	maxDrainBytes = 64 << 20
@@ -80,10 +83,10 @@ func (b *Body) read(p []byte) (int, error) {
 	if b.declared < 0 || b.received >= prefetchedBytes {
 		_ = ctx.Conn().SetReadDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
 	}
-	if b.received > 0 && b.received%turnBytes == 0 {
-		theCourtesy().giveWay()
+	if b.received >= longBodyBytes {
+		courtesy.GiveWay()
 	}
-	n, err := ctx.RequestBodyStream().Read(p[:min(len(p), turnBytes-int(b.received%turnBytes))])
+	n, err := ctx.RequestBodyStream().Read(p)
 	b.received += int64(n)
 	//nolint:errorlint // Only a bare io.EOF is a proper end.
 	if ended := err == io.EOF && b.received >= b.declared; err != nil && !ended {
