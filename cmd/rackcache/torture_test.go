@@ -224,7 +224,9 @@ func TestTortureOverload(t *testing.T) {
 		testbed.Must(t, drop())
 	}
 	var goroutines, loans int
-	defer func() { t.Logf("then there are %d loans, and %d goroutines after %d", loans, goroutines, idleGoroutines) }()
+	defer func() {
+		t.Logf("then there are %d loans, and %d goroutines after %d", loans, goroutines, idleGoroutines)
+	}()
 	testbed.Eventually(t, "the server is idle again", func() bool {
 		goroutines, loans = b.metric("go_goroutines"), b.metric("rackcache_store_loans")
 		return goroutines < idleGoroutines+40 && loans == 0

@@ -14,26 +14,28 @@ const overdue = 5 * time.Second
 // A loan is bytes in the transport's queue, which gives them back through Put.
 // The queue of a connection that dies is dropped unseen, so the garbage collector
 // stands behind it, and is run for as long as any loan is overdue.
-type loan struct {
-	mem.NopBufferPool
-	*debt
-	fallback runtime.Cleanup
-}
+//
+// The collector watches this wrapper, not the buffer in it: grpc-go recycles those,
+// and other connections keep stale pointers to them.
+type loan struct{ mem.Buffer }
 
 // A debt is apart from its loan so that nothing of ours keeps the loan alive.
 type debt struct {
+	mem.NopBufferPool
 	release  func()
 	settled  atomic.Bool
 	reminder atomic.Pointer[time.Timer]
+	fallback runtime.Cleanup
 }
 
 var lastCollection atomic.Int64 // Unix seconds
 
 func lend(bytes *[]byte, release func()) mem.Buffer {
-	l := &loan{debt: &debt{release: release}}
-	l.remind()
-	l.fallback = runtime.AddCleanup(l, (*debt).settle, l.debt)
-	return mem.NewBuffer(bytes, l)
+	d := &debt{release: release}
+	d.remind()
+	l := &loan{mem.NewBuffer(bytes, d)}
+	d.fallback = runtime.AddCleanup(l, (*debt).settle, d)
+	return l
 }
 
 func (d *debt) remind() {
@@ -56,7 +58,7 @@ func (d *debt) settle() {
 	}
 }
 
-func (l *loan) Put(*[]byte) {
-	l.fallback.Stop()
-	l.settle()
+func (d *debt) Put(*[]byte) {
+	d.fallback.Stop()
+	d.settle()
 }
