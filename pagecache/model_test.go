@@ -181,6 +181,7 @@ func (m *model) doCrash(t *rapid.T) {
 	}
 	m.crash()
 
+	var absent []string
 	for _, name := range slices.Sorted(maps.Keys(m.entries)) {
 		e := m.entries[name]
 		object, err := m.Get(modelKey(name))
@@ -189,9 +190,7 @@ func (m *model) doCrash(t *rapid.T) {
 			if !deleted && len(e.versions) == 1 && m.uploaded <= e.owedUntil {
 				t.Fatalf("%s: durable version %d is lost", name, e.versions[0].serial)
 			}
-			// It may yet be an eviction that the next crash undoes.
-			m.must(m.Delete(modelKey(name)))
-			e.versions = []version{{}}
+			absent, e.versions = append(absent, name), []version{{}}
 			continue
 		}
 		i := slices.IndexFunc(e.versions, func(v version) bool { return bytes.Equal(v.meta(), object.Meta()) })
@@ -202,6 +201,11 @@ func (m *model) doCrash(t *rapid.T) {
 		m.must(object.Close())
 		e.versions = e.versions[i : i+1]
 		m.owe(e)
+	}
+	// A miss may be an eviction that the next crash undoes. The deletes come last: they
+	// can start reclaim, and the crash has forgotten the reads that would hold it off.
+	for _, name := range absent {
+		m.must(m.Delete(modelKey(name)))
 	}
 	m.must(m.Sync())
 }
