@@ -105,12 +105,13 @@ func TestADeviceThatHangsOrDiesIsReported(t *testing.T) {
 		r.churn(2 * mib)
 		r.must(r.Sync())
 		back := make(chan struct{})
-		r.device.SetHook(func(faulty.Op, int64, int) error {
+		r.device.SetHook(func(op faulty.Op, _ int64, _ int) error {
 			if hangs {
 				<-back
-				return nil
+			} else if op == faulty.Read { // A failed flush would be reported in its place.
+				return errors.New("dead")
 			}
-			return errors.New("dead")
+			return nil
 		})
 		testbed.Eventually(t, "the store says "+words, func() bool { return r.Health() != nil && strings.Contains(r.Health().Error(), words) })
 		if r.Put(key("other"), nil, nil) == nil {
