@@ -10,6 +10,16 @@ import (
 	"rackcache/blockdev/testbed"
 )
 
+// folderRule makes a directory of random files: a small one, and a large one that compresses.
+const folderRule = `def _folder(ctx):
+    out = ctx.actions.declare_directory("tree")
+    ctx.actions.run_shell(outputs = [out], arguments = [out.path], command =
+        "mkdir -p $1/deep; head -c 999 /dev/urandom >$1/deep/file; head -c 6000000 /dev/urandom | base64 >$1/text")
+    return [DefaultInfo(files = depset([out]))]
+
+folder = rule(_folder)
+`
+
 type bazelProject struct{ *project }
 
 // newBazelProject has four actions. Those with random output can only be
@@ -24,14 +34,7 @@ folder(name = "folder")
 genrule(name = "noise", outs = ["noise.bin"], cmd = "head -c 5000000 /dev/urandom >$@")
 cc_binary(name = "main", srcs = ["main.cc"])
 `,
-		"folder.bzl": `def _folder(ctx):
-    out = ctx.actions.declare_directory("tree")
-    ctx.actions.run_shell(outputs = [out], arguments = [out.path],
-                          command = "mkdir -p $1/deep; head -c 999 /dev/urandom >$1/deep/file")
-    return [DefaultInfo(files = depset([out]))]
-
-folder = rule(_folder)
-`,
+		"folder.bzl": folderRule,
 	})
 	// Debian's Bazel would download these rules, so native ones stand in.
 	settings := "startup --output_user_root=" + t.TempDir() + "\nbuild --spawn_strategy=local --experimental_repository_disable_download\n"
@@ -88,5 +91,37 @@ func TestClientBazel(t *testing.T) {
 		p.onlyHits(scheme+b.Address, "--remote_download_minimal")
 		b.stop()
 		succeeds(t, "check", loop)
+	}
+}
+
+// newBazel9Project has one action. Bazel would download the modules that its own tools name, so empty ones stand in.
+func newBazel9Project(t *testing.T, digest string) bazelProject {
+	p := newProject(t, map[string]string{
+		"MODULE.bazel": "",
+		"BUILD":        "load(':folder.bzl', 'folder')\nfolder(name = 'folder')\nplatform(name = 'here')\n",
+		"folder.bzl":   folderRule,
+	}).fromCondaForge()
+	settings := fmt.Sprintf(`startup --output_base=%s --digest_function=%s
+common --registry=file://%s --repository_disable_download --host_platform=//:here --spawn_strategy=local
+`, t.TempDir(), digest, t.TempDir())
+	for _, module := range strings.Fields("apple_support buildozer platforms protobuf rules_cc rules_java rules_license rules_python rules_shell zlib") {
+		standIn := newProject(t, map[string]string{"MODULE.bazel": fmt.Sprintf("module(name = %q)", module)})
+		settings += fmt.Sprintf("common --override_module=%s=%s\n", module, standIn.root)
+	}
+	p.write(".bazelrc", settings)
+	return bazelProject{p}
+}
+
+func TestClientBazel9(t *testing.T) {
+	for _, digest := range []string{"sha256", "blake3"} {
+		t.Run(digest, func(t *testing.T) {
+			p, b := newBazel9Project(t, digest), serve(t)
+			says(t, p.build("grpc://"+b.Address, "--remote_cache_compression"), "1 local")
+			built := p.outputs("bazel-bin/tree")
+			for _, reader := range [][]string{{"grpc://", "--remote_cache_compression"}, {"grpc://"}, {"http://"}} {
+				says(t, p.build(reader[0]+b.Address, reader[1:]...), "1 remote cache hit")
+				p.outputs("bazel-bin/tree").equal(t, built)
+			}
+		})
 	}
 }

@@ -20,6 +20,8 @@ type project struct {
 	t         *testing.T
 	root      string
 	variables []string
+	// programs, if set, is where the client is, in place of PATH.
+	programs string
 }
 
 func newProject(t *testing.T, files map[string]string, variables ...string) *project {
@@ -31,6 +33,13 @@ func newProject(t *testing.T, files map[string]string, variables ...string) *pro
 	return p
 }
 
+// fromCondaForge makes a project run conda-forge's build of its client, which is newer than Debian's.
+func (p *project) fromCondaForge() *project {
+	p.programs = absolute(p.t, "../../.tools/conda/bin")
+	p.variables = append(p.variables, "PATH="+p.programs+":"+os.Getenv("PATH"))
+	return p
+}
+
 func (p *project) write(name, text string) {
 	path := filepath.Join(p.root, name)
 	testbed.Must(p.t, os.MkdirAll(filepath.Dir(path), 0o700))
@@ -39,6 +48,9 @@ func (p *project) write(name, text string) {
 
 func (p *project) run(program string, arguments ...string) string {
 	p.t.Helper()
+	if p.programs != "" {
+		program = filepath.Join(p.programs, program)
+	}
 	testbed.NeedTools(p.t, program)
 	cmd := exec.Command(program, arguments...)
 	cmd.Dir, cmd.Env = p.root, p.variables

@@ -89,15 +89,49 @@ func TestClientBuildKit(t *testing.T) {
 
 func TestClientGradle(t *testing.T) {
 	logins := newLogins(t)
-	b := serve(t, "--auth-file", logins.path)
-	p := newProject(t, map[string]string{
-		"settings.gradle": fmt.Sprintf(`buildCache {
-			local { enabled = false }
-			remote(HttpBuildCache) { url = '%s/kv/gradle/'; push = true; credentials { username = 'ci'; password = '%s' } }
-		}`, b.URL, logins.writer),
-		"build.gradle": `task noise { outputs.file 'out/file'; outputs.cacheIf { true }; doLast { file('out/file').text = UUID.randomUUID().toString() } }`,
+	gradle := func(t *testing.T, setting string) *project {
+		return newProject(t, map[string]string{
+			"settings.gradle": fmt.Sprintf(`buildCache {
+				local { enabled = false }
+				remote(HttpBuildCache) { url = '%s/kv/gradle/'; push = true; credentials { username = 'ci'; password = '%s' }; %s }
+			}`, serve(t, "--auth-file", logins.path).URL, logins.writer, setting),
+			"build.gradle": `task noise { outputs.file 'out/file'; outputs.cacheIf { true }; doLast { file('out/file').text = UUID.randomUUID().toString() } }`,
+		})
+	}
+	rebuilds := func(p *project) {
+		says(p.t, p.rebuilds("out", []string{".gradle", "home"}, "gradle", "--no-daemon", "--build-cache", "-g", "home", "noise"), "FROM-CACHE")
+	}
+	t.Run("4", func(t *testing.T) { rebuilds(gradle(t, "")) })
+	t.Run("9", func(t *testing.T) {
+		rebuilds(gradle(t, "allowInsecureProtocol = true; useExpectContinue = true").fromCondaForge())
 	})
-	says(t, p.rebuilds("out", []string{".gradle", "home"}, "gradle", "--no-daemon", "--build-cache", "-g", "home", "noise"), "FROM-CACHE")
+}
+
+func TestClientSccache(t *testing.T) {
+	logins := newLogins(t)
+	for storage, settings := range map[string]string{
+		"WebDAV":     "SCCACHE_WEBDAV_ENDPOINT=BOX/kv/sccache SCCACHE_WEBDAV_TOKEN=TOKEN",
+		"Actions v1": "SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=TOKEN ACTIONS_CACHE_URL=BOX/",
+		"Actions v2": "SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=TOKEN ACTIONS_RESULTS_URL=BOX/ ACTIONS_CACHE_SERVICE_V2=true",
+	} {
+		t.Run(storage, func(t *testing.T) {
+			b := serve(t, "--auth-file", logins.path)
+			variables := strings.Fields(strings.NewReplacer("BOX", b.URL, "TOKEN=TOKEN", "TOKEN="+logins.writer).Replace(settings))
+			p := newProject(t, map[string]string{"a.c": "long f(void) { return 1; }\n"},
+				append(variables, "SCCACHE_SERVER_UDS="+filepath.Join(t.TempDir(), "s"), "SCCACHE_IDLE_TIMEOUT=30")...).fromCondaForge()
+			compile := func(outcome string) outputs {
+				p.remove("a.o")
+				p.run("sccache", "gcc", "-c", "a.c", "-o", "a.o")
+				defer p.run("sccache", "--stop-server")
+				testbed.Eventually(t, "sccache counts "+outcome, func() bool {
+					return strings.Contains(p.run("sccache", "--show-stats", "--stats-format=json"), outcome)
+				})
+				return p.outputs("a.o")
+			}
+			built := compile(`"cache_writes":1`)
+			compile(`"cache_hits":{"counts":{"C/C++":1}`).equal(t, built)
+		})
+	}
 }
 
 func TestClientTurborepo(t *testing.T) {
