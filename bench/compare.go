@@ -64,15 +64,14 @@ func (r *run) compare(w row) error {
 		}
 	}
 
-	ours, _ := median(samples[0], sample.PerCPUSecond)
 	for i, c := range w.contenders {
 		if len(samples[i]) == 0 {
 			printRow("", c.name, "not run", "", "", "", "", "", "")
 			continue
 		}
-		middle, spread := median(samples[i], sample.PerCPUSecond)
+		middle, spread := median(samples[i])
 		name, ratio, target := w.name, "", ""
-		if times := ours.PerCPUSecond() / middle.PerCPUSecond(); i > 0 {
+		if times := medianRatio(samples[0], samples[i]); i > 0 {
 			name, ratio = "", fmt.Sprintf("%.2f", times)
 			if c.name == bazelRemote.name {
 				r.bars = append(r.bars, bar{w.name, times})
@@ -87,11 +86,21 @@ func (r *run) compare(w row) error {
 	return nil
 }
 
-// median returns the middle sample by a figure, and that figure's range as a share of it.
-func median(samples []sample, figure func(sample) float64) (middle sample, spread float64) {
-	slices.SortFunc(samples, func(a, b sample) int { return cmp.Compare(figure(a), figure(b)) })
-	middle = samples[len(samples)/2]
-	return middle, (figure(samples[len(samples)-1]) - figure(samples[0])) / figure(middle)
+// median returns the middle sample by work for its CPU, and that figure's range as a share of it.
+func median(samples []sample) (middle sample, spread float64) {
+	sorted := slices.SortedFunc(slices.Values(samples), func(a, b sample) int { return cmp.Compare(a.PerCPUSecond(), b.PerCPUSecond()) })
+	middle = sorted[len(sorted)/2]
+	return middle, (sorted[len(sorted)-1].PerCPUSecond() - sorted[0].PerCPUSecond()) / middle.PerCPUSecond()
+}
+
+// medianRatio compares turns of the same round, as a machine's speed drifts between rounds.
+func medianRatio(ours, theirs []sample) float64 {
+	ratios := make([]float64, len(ours))
+	for round := range ratios {
+		ratios[round] = ours[round].PerCPUSecond() / theirs[round].PerCPUSecond()
+	}
+	slices.Sort(ratios)
+	return ratios[len(ratios)/2]
 }
 
 func verdict[T int | float64 | string](met bool, format string, target T) string {

@@ -55,8 +55,8 @@ func main() {
 func start() (err error) {
 	r := &run{}
 	flag.StringVar(&r.binary, "rackcache", "bin/rackcache", "the binary to measure")
-	flag.IntVar(&r.rounds, "rounds", 3, "turns that each server takes at a row")
-	flag.DurationVar(&r.period, "time", 2*time.Second, "length of a turn")
+	flag.IntVar(&r.rounds, "rounds", 7, "turns that each server takes at a row")
+	flag.DurationVar(&r.period, "time", time.Second, "length of a turn")
 	flag.StringVar(&r.chart, "chart", "", "a file to draw the ratios to bazel-remote in, as SVG")
 	only := flag.String("only", "", "run only rows and sections that match this expression")
 	against := flag.String("against", "", "run only peers that match this expression")
@@ -64,6 +64,9 @@ func start() (err error) {
 	flag.Parse()
 	if err := leaveServerCore(); err != nil {
 		return err
+	}
+	if r.rounds < 1 {
+		return errors.New("-rounds must be at least 1")
 	}
 	if r.only, err = regexp.Compile(*only); err != nil {
 		return err
