@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/url"
 	"path"
-	"regexp"
 	"strconv"
 	"strings"
 
@@ -23,10 +22,15 @@ type Address struct {
 	settings bucket.Settings
 }
 
-var bucketName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
-
 // IsBucketName reports whether a name can stand in a host or a path as it is.
-func IsBucketName(name string) bool { return bucketName.MatchString(name) }
+func IsBucketName(name string) bool {
+	for i, c := range []byte(name) {
+		if !isAlphanumeric(c) && (i == 0 || c != '.' && c != '_' && c != '-') {
+			return false
+		}
+	}
+	return name != ""
+}
 
 var errCredentials = errors.New("a bucket's URL cannot hold credentials; use the AWS variables or a profile")
 

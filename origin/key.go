@@ -40,7 +40,7 @@ const maxSegmentBytes = 200
 func Segment(text string) string {
 	var segment strings.Builder
 	for i, c := range []byte(text) {
-		if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_' || c == '.' && i > 0 {
+		if isAlphanumeric(c) || c == '-' || c == '_' || c == '.' && i > 0 {
 			segment.WriteByte(c)
 		} else {
 			fmt.Fprintf(&segment, "=%02x", c)
@@ -50,6 +50,10 @@ func Segment(text string) string {
 		return fmt.Sprintf("%s~%x", segment.String()[:segmentStartBytes], sha256.Sum256([]byte(text)))
 	}
 	return segment.String()
+}
+
+func isAlphanumeric(c byte) bool {
+	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
 }
 
 // SegmentStart returns what the Segment of any text with this prefix starts with.

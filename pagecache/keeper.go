@@ -23,7 +23,7 @@ type keptNamespace struct {
 // SetKeeper puts one ordered namespace in a keeper's care. Call it before the
 // first write; a store has at most one.
 func (s *Store) SetKeeper(n Namespace, keeper Keeper) {
-	s.keeper.Store(&keptNamespace{keeper, n.Key(nil).encode(nil)})
+	s.keeper.Store(&keptNamespace{keeper, n.Key(nil).Append(nil)})
 }
 
 func (s *Store) keeperOf(key layout.Key) (keeper Keeper, name []byte) {

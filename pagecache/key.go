@@ -52,7 +52,7 @@ func NewOrderedNamespace(name string) Namespace {
 // scope's. The empty scope is the namespace as it was made.
 func (n Namespace) Within(scope string) Namespace {
 	if len(scope) > maxScopeBytes {
-		panic(fmt.Sprintf("pagecache: bad scope %q", scope))
+		panic("pagecache: a scope that is too long")
 	}
 	n.scope = scope
 	return n
@@ -67,11 +67,12 @@ type Key struct {
 	Name      []byte
 }
 
-func (k Key) encode(scratch []byte) layout.Key {
-	if k.Namespace.name == "" {
+// encode takes a pointer, as copies of keys show in a profile of presence checks.
+func (k *Key) encode(scratch []byte) layout.Key {
+	n := &k.Namespace
+	if n.name == "" {
 		panic("pagecache: key without a namespace")
 	}
-	n := k.Namespace
 	if n.scope == "" {
 		return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name)
 	}

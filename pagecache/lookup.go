@@ -12,12 +12,12 @@ const Absent = -1
 
 // Size returns the size of an object, and whether all of it is present. It
 // counts as a use, and needs no device read.
-func (s *Store) Size(key Key) (size int64, present bool) { return s.size(key, asUse) }
+func (s *Store) Size(key Key) (size int64, present bool) { return s.size(&key, asUse) }
 
 // PeekSize is Size that does not count as a use.
-func (s *Store) PeekSize(key Key) (size int64, present bool) { return s.size(key, asGlance) }
+func (s *Store) PeekSize(key Key) (size int64, present bool) { return s.size(&key, asGlance) }
 
-func (s *Store) size(key Key, why intent) (size int64, present bool) {
+func (s *Store) size(key *Key, why intent) (size int64, present bool) {
 	var scratch [usualKeyBytes]byte
 	var spans []layout.Span
 	entry, present := s.resolve(s.log.Fingerprint(key.encode(scratch[:])), why, &spans)

@@ -5,6 +5,7 @@ import (
 	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 	"hash"
@@ -112,26 +113,23 @@ func setHash[Text string | []byte](d *Digest, function Function, hash Text) erro
 	return fmt.Errorf("%w digest: a hash of %d digits does not fit the digest function", ErrInvalid, len(hash))
 }
 
-const notHex = 0xff
-
-var hexValues = func() (values [256]byte) {
-	for i := range values {
-		values[i] = notHex
-	}
-	for value, digit := range "0123456789abcdef" {
-		values[digit] = byte(value)
-	}
-	return values
-}()
-
-// decodeHex differs from encoding/hex in refusing capitals, as the API does.
+// decodeHex differs from encoding/hex in refusing capitals, as the API does, and in
+// taking eight digits at once. Every hash's length is a multiple of that.
 func decodeHex[Text string | []byte](dst []byte, text Text) bool {
-	var seen byte
-	for i := range dst {
-		high, low := hexValues[text[2*i]], hexValues[text[2*i+1]]
-		dst[i], seen = high<<4|low, seen|high|low
+	const each = 0x0101010101010101 // A 1 in the place of each digit.
+	var wrong uint64
+	for ; len(dst) >= 4; dst, text = dst[4:], text[8:] {
+		digits := binary.LittleEndian.Uint64([]byte(text[:8]))
+		values := (digits&(0xf*each) + 9*(digits>>6&each)) & (0xf * each)
+		// A digit is sound if its value is written that way.
+		letters := (values + 6*each) >> 4 & each
+		wrong |= digits ^ (values + '0'*each + ('a'-'0'-10)*letters)
+
+		pairs := (values<<4 | values>>8) & 0x00ff00ff00ff00ff
+		quads := (pairs | pairs>>8) & 0x0000ffff0000ffff
+		binary.LittleEndian.PutUint32(dst, uint32(quads|quads>>16))
 	}
-	return seen != notHex
+	return wrong == 0
 }
 
 // sumOf returns the digest of what was written to a hash of the same function.
