@@ -76,8 +76,8 @@ func (r *run) compare(w row) error {
 			if c.name == bazelRemote.name {
 				r.bars = append(r.bars, bar{w.name, times})
 			}
-			if i == 1 {
-				target = verdict(times >= w.target, "%.3g", w.target)
+			if i <= len(w.targets) {
+				target = verdict(times >= w.targets[i-1], "%.3g", w.targets[i-1])
 			}
 		}
 		printRow(name, c.name, count(middle.PerCPUSecond()), fmt.Sprintf("%.0f%%", 100*spread), ratio, target,

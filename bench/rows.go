@@ -1,11 +1,11 @@
 package main
 
 // A row is one kind of work, done by several contenders. The first is ours, and
-// the target is a ratio to the second.
+// the targets are ratios to those that follow.
 type row struct {
 	name       string
 	inFlight   int
-	target     float64
+	targets    []float64
 	contenders []contender
 }
 
@@ -36,16 +36,16 @@ func (r *run) rows(origin *objectServer, logins, token string) []row {
 	httpPeers := []product{r.rackcache(), bazelRemote, nginxWebDAV}
 	grpcPeers := []product{r.rackcache(), bazelRemote, buildbarn}
 	transfer := func(name string, size int, target float64, prepare func(dialer, int) preparer, dial dialer, products []product) row {
-		return row{sized(name, size), inFlight(size), target, alike(prepare(dial, size), products...)}
+		return row{sized(name, size), inFlight(size), []float64{target}, alike(prepare(dial, size), products...)}
 	}
 	// These rows set another of our protocols beside our own Bazel over HTTP.
 	ownBazel := r.rackcache()
 	ownBazel.name = "the same as Bazel's HTTP"
 	beside := func(name string, size int, target float64, prepare func(dialer, int) preparer, dial dialer, flags ...string) row {
-		return row{sized(name, size), inFlight(size), target, []contender{{r.rackcache(flags...), prepare(dial, size)}, {ownBazel, prepare(bazelHTTP, size)}}}
+		return row{sized(name, size), inFlight(size), []float64{target}, []contender{{r.rackcache(flags...), prepare(dial, size)}, {ownBazel, prepare(bazelHTTP, size)}}}
 	}
 	return []row{
-		transfer("HTTP GET", 4*kib, 3.4, downloads, bazelHTTP, httpPeers),
+		{"HTTP GET 4 KiB", 32, []float64{3.4, 1}, alike(downloads(bazelHTTP, 4*kib), httpPeers...)},
 		transfer("HTTP GET", 128*kib, 2.2, downloads, bazelHTTP, httpPeers),
 		transfer("HTTP GET", 16*mib, 1.5, downloads, bazelHTTP, httpPeers),
 		transfer("HTTP PUT", 4*kib, 8, uploads, bazelHTTP, httpPeers),
@@ -56,11 +56,11 @@ func (r *run) rows(origin *objectServer, logins, token string) []row {
 		transfer("ByteStream Read", 16*mib, 1.7, downloads, overByteStream, grpcPeers),
 		transfer("ByteStream Write", 4*kib, 4, uploads, overByteStream, grpcPeers),
 		transfer("ByteStream Write", 16*mib, 1.5, uploads, overByteStream, grpcPeers),
-		{"FindMissingBlobs, 1,000 digests", 8, 4, alike(findMissing, grpcPeers...)},
-		{"GetActionResult, 20 outputs", 32, 2.5, alike(getResults, grpcPeers...)},
-		{"UpdateActionResult, 20 outputs", 32, 3.5, alike(updateResults, grpcPeers...)},
-		{"/fetch 4 KiB", 32, 1, alike(warmRanges(origin, 4*kib), fetchPeers...)},
-		{"/fetch 16 MiB", 4, 1.5, alike(warmRanges(origin, 16*mib), fetchPeers...)},
+		{"FindMissingBlobs, 1,000 digests", 8, []float64{4}, alike(findMissing, grpcPeers...)},
+		{"GetActionResult, 20 outputs", 32, []float64{2.5}, alike(getResults, grpcPeers...)},
+		{"UpdateActionResult, 20 outputs", 32, []float64{3.5}, alike(updateResults, grpcPeers...)},
+		{"/fetch 4 KiB", 32, []float64{1}, alike(warmRanges(origin, 4*kib), fetchPeers...)},
+		{"/fetch 16 MiB", 4, []float64{1.5}, alike(warmRanges(origin, 16*mib), fetchPeers...)},
 		beside("Buck Thrift fetch", 128*kib, 1/1.2, downloads, overBuck(true)),
 		beside("Buck binary fetch", 128*kib, 1/1.2, downloads, overBuck(false)),
 		beside("Buck Thrift fetch", 16*mib, 1/1.2, downloads, overBuck(true)),
