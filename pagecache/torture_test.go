@@ -24,57 +24,90 @@ func (v edition) bytes() []byte {
 	return append(binary.BigEndian.AppendUint64(nil, uint64(v)), testbed.Content(int(v), size)...)
 }
 
-func TestTortureDamage(t *testing.T) {
-	const objects, sectorBytes, pageBytes = 300, 4096, 512 * kib
-	seed := testbed.Seed(t)
-	random := rand.New(rand.NewPCG(seed, 2))
-	for round := range testbed.Effort(30, 1000) {
-		r := openRig(t, faulty.New(16*mib, seed), neverSync)
-		for i := range edition(objects) {
-			r.put(key("%d", i), (i + 1000).bytes()[:8])
+// A mishap is what can befall one sector.
+type mishap string
+
+const (
+	flipped     mishap = "flipped"
+	zeroed      mishap = "zeroed"
+	misdirected mishap = "misdirected"
+	unreadable  mishap = "unreadable"
+)
+
+const (
+	replacedObjects             = 300
+	sectorBytes, smallPageBytes = 4 * kib, 512 * kib
+)
+
+// replacedStore returns a closed store in which every object has had an earlier value.
+func replacedStore(t *testing.T, seed uint64) (r *rig, usedSectors int) {
+	r = openRig(t, faulty.New(16*mib, seed), neverSync)
+	for i := range edition(replacedObjects) {
+		r.put(key("%d", i), (i + 1000).bytes()[:8])
+		r.put(key("%d", i), i.bytes())
+	}
+	r.must(r.Close())
+	r.device.Tamper(func(data []byte) { usedSectors = len(bytes.TrimRight(data, "\x00"))/sectorBytes + 1 })
+	return r, usedSectors
+}
+
+func survivesMishap(t *testing.T, random *rand.Rand, what mishap, sectorNumber int) {
+	r, used := replacedStore(t, random.Uint64())
+	at := sectorNumber * sectorBytes
+	r.device.Tamper(func(data []byte) {
+		switch sector := data[at:][:sectorBytes]; what {
+		case flipped:
+			sector[random.IntN(sectorBytes)] ^= 1 << random.IntN(8)
+		case zeroed:
+			clear(sector)
+		case misdirected:
+			copy(sector, data[random.IntN(used)*sectorBytes:])
+		case unreadable:
+		}
+	})
+	r.device.SetHook(func(op faulty.Op, offset int64, length int) error {
+		if what == unreadable && op == faulty.Read && offset <= int64(at) && int64(at) < offset+int64(length) {
+			return errors.New("a bad sector")
+		}
+		return nil
+	})
+
+	r.open()
+	misses := 0
+	for i := range edition(replacedObjects) {
+		if got, err := r.read(key("%d", i)); err != nil {
+			misses++
+			r.expectMiss(key("%d", i))
 			r.put(key("%d", i), i.bytes())
+			r.expect(key("%d", i), i.bytes())
+		} else if !bytes.Equal(got, i.bytes()) {
+			t.Fatalf("with the sector at %d %s, object %d has wrong or old bytes", at, what, i)
 		}
-		used := int(r.Stats().RecordBytes)/sectorBytes + pageBytes/sectorBytes
-		r.must(r.Close())
+	}
+	// A sector can touch the end of one large object, three small ones and the next.
+	if r.must(r.Close()); misses > 5 {
+		t.Fatalf("with the sector at %d %s, %d objects are lost", at, what, misses)
+	}
+}
 
-		at := random.IntN(used) * sectorBytes
-		if round%5 == 0 { // A summary, or the second superblock.
-			at = at/pageBytes*pageBytes + pageBytes - sectorBytes
+// The long form tries every mishap on every sector.
+func TestTortureDamage(t *testing.T) {
+	random := rand.New(rand.NewPCG(testbed.Seed(t), 2))
+	_, sectors := replacedStore(t, 0)
+	for _, what := range []mishap{flipped, zeroed, misdirected, unreadable} {
+		for _, sector := range random.Perm(sectors)[:testbed.Effort(6, sectors)] {
+			survivesMishap(t, random, what, sector)
 		}
-		r.device.Tamper(func(data []byte) {
-			switch sector := data[at:][:sectorBytes]; round % 4 {
-			case 0:
-				sector[random.IntN(sectorBytes)] ^= 1 << random.IntN(8)
-			case 1:
-				clear(sector)
-			case 2:
-				copy(sector, data[pageBytes+random.IntN(used)*sectorBytes:])
-			}
-		})
-		if round%4 == 3 {
-			r.device.SetHook(func(op faulty.Op, offset int64, length int) error {
-				if op == faulty.Read && offset <= int64(at) && int64(at) < offset+int64(length) {
-					return errors.New("a bad sector")
-				}
-				return nil
-			})
-		}
+	}
+	t.Logf("the store has %d sectors", sectors)
+}
 
-		r.open()
-		misses := 0
-		for i := range edition(objects) {
-			if got, err := r.read(key("%d", i)); err != nil {
-				misses++
-				r.expectMiss(key("%d", i))
-				r.put(key("%d", i), i.bytes())
-				r.expect(key("%d", i), i.bytes())
-			} else if !bytes.Equal(got, i.bytes()) {
-				t.Fatalf("round %d: object %d has wrong or old bytes after damage at %d", round, i, at)
-			}
-		}
-		// A sector can touch the end of one large object, three small ones and the next.
-		if r.must(r.Close()); misses > 5 {
-			t.Fatalf("round %d: damage at %d cost %d objects", round, at, misses)
+// A page's last records lie so near its summary that one read takes in both.
+func TestABadSectorAtAPagesEndRevivesNothing(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, page := range []int{1, 11} {
+		for fromEnd := range 4 {
+			survivesMishap(t, random, unreadable, page*smallPageBytes/sectorBytes-1-fromEnd)
 		}
 	}
 }

@@ -11,6 +11,7 @@
 package pagelog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -109,12 +110,12 @@ func (r *Ring) Each(listing *Listing, visit func(*layout.Entry)) {
 
 func (r *Ring) readSummary(image []byte, page layout.Generation) (Listing, error) {
 	loaded := r.PageBytes - summaryGuessBytes
-	if err := r.Mirror(image, page, loaded, r.PageBytes); err != nil {
-		return Listing{}, err
-	}
+	// The guess may take in records. A bad sector among them must not cost the
+	// summary too, which alone knows that they replaced something.
+	readError := r.Salvage(image, page, loaded, r.PageBytes)
 	footer, err := r.DecodeFooter(image)
 	if err != nil {
-		return Listing{}, err
+		return Listing{}, cmp.Or(readError, err)
 	}
 	if footer.Page != page {
 		return Listing{}, fmt.Errorf("%w page footer: it belongs to page %d", layout.ErrCorrupt, footer.Page)
@@ -125,6 +126,8 @@ func (r *Ring) readSummary(image []byte, page layout.Generation) (Listing, error
 		}
 	}
 	summary, err := r.VerifySummary(image, &footer)
-	err = errors.Join(err, r.EachEntry(summary, page, func(*layout.Entry) {}))
-	return Listing{Page: page, Summary: summary, Checkpoint: footer.Checkpoint}, err
+	if err = errors.Join(err, r.EachEntry(summary, page, func(*layout.Entry) {})); err != nil {
+		return Listing{}, cmp.Or(readError, err)
+	}
+	return Listing{Page: page, Summary: summary, Checkpoint: footer.Checkpoint}, nil
 }
