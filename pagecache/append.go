@@ -1,6 +1,8 @@
 package pagecache
 
 import (
+	"context"
+
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 )
@@ -14,7 +16,7 @@ func (s *Store) inlineBytes() int { return min(maxInlineBytes, s.log.ExtentBytes
 // Put stores an object that is in memory, and replaces any of that key.
 func (s *Store) Put(key Key, meta, data []byte) error {
 	if len(data) <= s.inlineBytes() {
-		return s.publish(layout.KindValue, key, meta, data, replace)
+		return s.publish(context.Background(), layout.KindValue, key, meta, data, replace)
 	}
 	w := s.NewWriter(int64(len(data)))
 	defer w.Close()
@@ -28,7 +30,7 @@ func (s *Store) Put(key Key, meta, data []byte) error {
 func (s *Store) Delete(key Key) error {
 	// Even an absent key needs a tombstone: the log may still hold a record
 	// that the index has dropped.
-	return s.publish(layout.KindTombstone, key, nil, nil, replace)
+	return s.publish(context.Background(), layout.KindTombstone, key, nil, nil, replace)
 }
 
 // A condition says whether a record is appended when its key is present.
@@ -40,12 +42,12 @@ const (
 )
 
 // publish appends the record that makes a change visible, and acknowledges it.
-func (s *Store) publish(kind layout.Kind, key Key, meta, data []byte, when condition) error {
+func (s *Store) publish(ctx context.Context, kind layout.Kind, key Key, meta, data []byte, when condition) error {
 	if err := checkLimits(key, meta); err != nil {
 		return err
 	}
 	var scratch [usualKeyBytes]byte
-	err := s.upload(layout.Record{Kind: kind, Key: key.encode(scratch[:]), Meta: meta, Data: data}, when)
+	err := s.upload(ctx, layout.Record{Kind: kind, Key: key.encode(scratch[:]), Meta: meta, Data: data}, when)
 	if settleError := s.Settle(); settleError != nil {
 		return settleError
 	}
@@ -53,14 +55,14 @@ func (s *Store) publish(kind layout.Kind, key Key, meta, data []byte, when condi
 }
 
 // upload appends a record on behalf of a client, once there is room for it.
-func (s *Store) upload(record layout.Record, when condition) error {
+func (s *Store) upload(ctx context.Context, record layout.Record, when condition) error {
 	var sums [128]byte
 	record.Sums = layout.AppendSums(sums[:0], record.Data)
 	fingerprint := s.log.Fingerprint(record.Key)
 
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	if err := s.awaitRoom(); err != nil {
+	if err := s.awaitRoom(ctx); err != nil {
 		return err
 	}
 	if when == ifAbsent {
@@ -80,7 +82,7 @@ func (s *Store) upload(record layout.Record, when condition) error {
 }
 
 // awaitRoom needs writeMu, and gives it up while it waits.
-func (s *Store) awaitRoom() error {
+func (s *Store) awaitRoom(ctx context.Context) error {
 	for {
 		if s.closed {
 			return ErrClosed
@@ -94,6 +96,9 @@ func (s *Store) awaitRoom() error {
 		}
 		if s.reserve.Admits(state.RoomBytes) && !s.indexFull(state) {
 			return nil
+		}
+		if err := ctx.Err(); err != nil {
+			return err
 		}
 		s.counters.writerWaits.Add(1)
 		s.roomFreed.Wait()

@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"cmp"
+	"context"
 	"time"
 
 	"rackcache/pagecache/internal/index"
@@ -82,7 +83,7 @@ func (s *Store) saveMarks() error {
 		marks = s.index.AppendUnsavedMarks(marks, shard)
 		for len(marks) >= recordBytes || len(marks) > 0 && shard == index.Shards-1 {
 			n := min(len(marks), recordBytes)
-			if err := s.upload(layout.Record{Kind: layout.KindMarks, Data: marks[:n]}, replace); err != nil {
+			if err := s.upload(context.Background(), layout.Record{Kind: layout.KindMarks, Data: marks[:n]}, replace); err != nil {
 				return err
 			}
 			marks = marks[n:]

@@ -37,6 +37,13 @@ var (
 	// ErrLost reports that part of an open object or upload was damaged, or had
 	// to be evicted because transfers under way filled the store.
 	ErrLost = errors.New("part of the object is lost")
+	// ErrUnavailable reports a read that the device failed. It says nothing of the
+	// object, which is readable again once the device is. Where a method promises
+	// ErrNotFound or ErrLost, its error is that as well, so test for this one first.
+	ErrUnavailable = errors.New("the device cannot be read at present")
+	// ErrNoRoom reports an upload that was refused because the uploads under way
+	// already fill the store. It may succeed once they have ended.
+	ErrNoRoom = errors.New("the uploads under way fill the store")
 	// ErrClosed reports a write after Close.
 	ErrClosed = pagelog.ErrClosed
 )

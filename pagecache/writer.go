@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -22,6 +23,7 @@ var errWriterDone = errors.New("the writer is finished")
 // for concurrent use, and must be closed.
 type Writer struct {
 	store    *Store
+	ctx      context.Context
 	expected int64
 	size     int64
 	err      error
@@ -36,10 +38,18 @@ type Writer struct {
 // NewWriter begins an object. The expected size only chooses a buffer, and
 // fails early an object that is too large.
 func (s *Store) NewWriter(expectedSize int64) *Writer {
-	w := &Writer{store: s, expected: expectedSize}
+	w := &Writer{store: s, ctx: context.Background(), expected: expectedSize}
 	w.checkSize(expectedSize)
 	return w
 }
+
+// SetContext makes the writer stop waiting for room once ctx ends, and fail with
+// its error. An upload that is resumed by another request sets that one's.
+func (w *Writer) SetContext(ctx context.Context) { w.ctx = ctx }
+
+// Err returns why the writer fails every call, or nil. Ask before a client sends
+// its body: an object that is too large, or has no room, is refused from the start.
+func (w *Writer) Err() error { return w.err }
 
 func (w *Writer) checkSize(size int64) {
 	if limit := w.store.MaxObjectBytes(); size > limit && w.err == nil {
@@ -116,7 +126,7 @@ func (w *Writer) flushExtent() {
 	stream := &w.spans[len(w.spans)-1]
 	var scratch [layout.ExtentKeyBytes]byte
 	key := layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
-	w.err = w.store.upload(layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
+	w.err = w.store.upload(w.ctx, layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
 	stream.Length += int64(len(w.pending))
 	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
 }
@@ -236,7 +246,7 @@ func (w *Writer) CommitIfAbsent(key Key, meta []byte) error { return w.commit(ke
 func (w *Writer) commit(key Key, meta []byte, when condition) error {
 	defer w.Close()
 	if w.err == nil && len(w.spans) == 0 && len(w.pending) <= w.store.inlineBytes() {
-		return w.store.publish(layout.KindValue, key, meta, w.pending, when)
+		return w.store.publish(w.ctx, layout.KindValue, key, meta, w.pending, when)
 	}
 	if err := w.Suspend(); err != nil {
 		return err
@@ -244,7 +254,7 @@ func (w *Writer) commit(key Key, meta []byte, when condition) error {
 	if !w.store.hasExtents(w.spans, asUpload) {
 		return ErrLost
 	}
-	return w.store.publish(layout.KindHead, key, meta, layout.EncodeSpans(w.spans), when)
+	return w.store.publish(w.ctx, layout.KindHead, key, meta, layout.EncodeSpans(w.spans), when)
 }
 
 // Close abandons the object unless it was committed. It may be called again.
