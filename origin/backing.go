@@ -26,9 +26,9 @@ const (
 type backing struct {
 	source
 	address Address
-	// id starts the names of the bucket's markers.
+	// id starts the names of the bucket's queue entries.
 	id     [idBytes]byte
-	marked chan struct{}
+	queued chan struct{}
 
 	uploaded, lost            atomic.Int64
 	readFailure, writeFailure atomic.Pointer[error] // the latest, until a success
@@ -49,7 +49,7 @@ func newBackings(addresses []Address) ([]*backing, error) {
 		place := sha256.Sum256([]byte(address.place()))
 		b := &backing{
 			source:  source{bucket.Bucket{Client: client, Name: address.name}, address.prefix, new(hedge.Health)},
-			address: address, id: [idBytes]byte(place[:]), marked: make(chan struct{}, 1),
+			address: address, id: [idBytes]byte(place[:]), queued: make(chan struct{}, 1),
 		}
 		if slices.ContainsFunc(backings, func(other *backing) bool { return other.id == b.id }) {
 			return nil, fmt.Errorf("the bucket %v is named twice", address)

@@ -7,13 +7,13 @@ import (
 	"rackcache/pagecache"
 )
 
-// markers are the backlog: one small object for each key that a bucket is behind
+// replicationQueue is the backlog: an entry, which is a small object, for each key that a bucket is behind
 // on. So the backlog is as durable as the uploads, and bounded with the index.
 //
 //	name:  the bucket's id, then the object's key as it is stored
 //	meta:  the object's path in the bucket
 //	size:  the task, which the index then knows without a read
-var markers = pagecache.NewOrderedNamespace("backlog")
+var replicationQueue = pagecache.NewOrderedNamespace("backlog")
 
 // A task is what a bucket has to be told.
 type task int64
@@ -26,17 +26,17 @@ const (
 
 type backlog struct {
 	*shared
-	// Locks make a change of an object and of its markers one step.
+	// Locks make a change of an object and of its queue entries one step.
 	Locks
 }
 
-func (b *backing) markerFor(local pagecache.Key) pagecache.Key {
-	return markers.Key(local.Append(bytes.Clone(b.id[:])))
+func (b *backing) queueKey(local pagecache.Key) pagecache.Key {
+	return replicationQueue.Key(local.Append(bytes.Clone(b.id[:])))
 }
 
-func (l *backlog) mark(local pagecache.Key, path string, work task) (err error) {
+func (l *backlog) enqueue(local pagecache.Key, path string, work task) (err error) {
 	for _, b := range l.backings {
-		err = errors.Join(err, l.local.Put(b.markerFor(local), []byte(path), make([]byte, work)))
+		err = errors.Join(err, l.local.Put(b.queueKey(local), []byte(path), make([]byte, work)))
 		b.wake()
 	}
 	return err
@@ -44,20 +44,20 @@ func (l *backlog) mark(local pagecache.Key, path string, work task) (err error) 
 
 func (b *backing) wake() {
 	select {
-	case b.marked <- struct{}{}:
+	case b.queued <- struct{}{}:
 	default:
 	}
 }
 
-func (l *backlog) length(b *backing) int { return l.local.Count(markers.Key(b.id[:])) }
+func (l *backlog) length(b *backing) int { return l.local.Count(replicationQueue.Key(b.id[:])) }
 
 // outdates reports whether what the bucket has under a key must not be read.
 func (l *backlog) outdates(b *backing, local pagecache.Key) bool {
-	work, marked := l.local.PeekSize(b.markerFor(local))
-	return marked && task(work) != add
+	work, queued := l.local.PeekSize(b.queueKey(local))
+	return queued && task(work) != add
 }
 
-// parse returns nil for the marker of a bucket that is no longer in use.
+// parse returns nil for the entry of a bucket that is no longer in use.
 func (l *backlog) parse(name []byte) (*backing, pagecache.Key) {
 	for _, b := range l.backings {
 		if rest, ours := bytes.CutPrefix(name, b.id[:]); ours {
@@ -69,7 +69,7 @@ func (l *backlog) parse(name []byte) (*backing, pagecache.Key) {
 	return nil, pagecache.Key{}
 }
 
-// Keeps implements pagecache.Keeper. A marker outlives its object only to keep
+// Keeps implements pagecache.Keeper. An entry outlives its object only to keep
 // an older value in the bucket from coming back.
 func (l *backlog) Keeps(name []byte, size int64) bool {
 	b, local := l.parse(name)

@@ -31,21 +31,21 @@ type flight struct {
 	err     error // set before done
 
 	mu       sync.Mutex // guards the fields below, and the copies' writers
-	copies   []*arrival
+	copies   []*attemptBody
 	waiters  []waiter
 	outdated bool
 	damaged  bool
 }
 
-// An arrival is one attempt's body, on its way into the log.
-type arrival struct {
+// An attemptBody is one attempt's body, on its way into the log.
+type attemptBody struct {
 	attempt *hedge.Attempt
 	writer  *pagecache.Writer
 	meta    []byte
 	length  int64
 }
 
-// A waiter is woken once an arrival has that many bytes.
+// A waiter is woken once an attempt has that many bytes.
 type waiter struct {
 	need  int64
 	woken chan struct{}
@@ -63,7 +63,7 @@ type Download struct {
 
 var errNoSource = errors.New("no bucket can be asked")
 
-func (f *flight) fly() error {
+func (f *flight) run() error {
 	sources, began := f.sources(), time.Now()
 	if len(sources) == 0 {
 		return errNoSource
@@ -81,8 +81,8 @@ func (f *flight) fly() error {
 	defer f.mu.Unlock()
 	for _, c := range f.copies {
 		if c.attempt == winner && err == nil && !f.outdated {
-			if err = f.commit(c); err == nil && f.landed != nil {
-				f.landed(Download{sources[winner.Bucket].bucket.Name, sources[0].bucket.Name, winner.Hedge, c.length, time.Since(began)})
+			if err = f.commit(c); err == nil && f.onDone != nil {
+				f.onDone(Download{sources[winner.Bucket].bucket.Name, sources[0].bucket.Name, winner.Hedge, c.length, time.Since(began)})
 			}
 		}
 		c.writer.Close()
@@ -91,7 +91,7 @@ func (f *flight) fly() error {
 	return err
 }
 
-func (f *flight) commit(c *arrival) error {
+func (f *flight) commit(c *attemptBody) error {
 	if f.again != "" {
 		return c.writer.Commit(f.key, c.meta)
 	}
@@ -113,14 +113,14 @@ func (f *flight) read(ctx context.Context, a *hedge.Attempt, from source, last b
 	defer reply.Close()
 	a.Answered(reply.Length)
 	meta, check := f.accept(from, reply)
-	c := &arrival{attempt: a, writer: f.flights.local.NewWriter(reply.Length), meta: meta, length: reply.Length}
+	c := &attemptBody{attempt: a, writer: f.flights.local.NewWriter(reply.Length), meta: meta, length: reply.Length}
 	f.mu.Lock()
 	f.copies = append(f.copies, c)
 	f.mu.Unlock()
 
 	buffer := readBuffers.Get().(*[readBytes]byte)
 	defer readBuffers.Put(buffer)
-	var sink io.Writer = arrivalWriter{f, c}
+	var sink io.Writer = attemptWriter{f, c}
 	if check != nil {
 		sink = io.MultiWriter(check, sink)
 	}
@@ -143,21 +143,21 @@ func (f *flight) sawDamage() bool {
 	return f.damaged
 }
 
-type arrivalWriter struct {
+type attemptWriter struct {
 	*flight
-	arrival *arrival
+	body *attemptBody
 }
 
-func (w arrivalWriter) Write(p []byte) (int, error) {
+func (w attemptWriter) Write(p []byte) (int, error) {
 	w.flights.bytes.Add(int64(len(p)))
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	n, err := w.arrival.writer.Write(p)
+	n, err := w.body.writer.Write(p)
 	if err != nil {
 		return n, fmt.Errorf("%w: %w", hedge.ErrFinal, err)
 	}
 	w.waiters = slices.DeleteFunc(w.waiters, func(waiting waiter) bool {
-		served := w.arrival.serves(waiting.need)
+		served := w.body.serves(waiting.need)
 		if served {
 			close(waiting.woken)
 		}
@@ -167,19 +167,19 @@ func (w arrivalWriter) Write(p []byte) (int, error) {
 }
 
 // serves is false for a body that is complete, as that is about to be stored.
-func (c *arrival) serves(need int64) bool {
+func (c *attemptBody) serves(need int64) bool {
 	return need <= c.writer.Size() && c.writer.Size() < c.length
 }
 
-// An early is the start of a body that is still arriving.
-type early struct {
+// A partialBody is the start of a body that is still arriving.
+type partialBody struct {
 	object *pagecache.Object
 	meta   []byte
 }
 
 // await returns the first need bytes as soon as any attempt has them. If the
 // flight ends first it returns nil, and the object is to be found by its key.
-func (f *flight) await(ctx context.Context, need int64) (*early, error) {
+func (f *flight) await(ctx context.Context, need int64) (*partialBody, error) {
 	for {
 		start, woken := f.peek(need)
 		if start != nil {
@@ -195,7 +195,7 @@ func (f *flight) await(ctx context.Context, need int64) (*early, error) {
 	}
 }
 
-func (f *flight) peek(need int64) (start *early, woken chan struct{}) {
+func (f *flight) peek(need int64) (start *partialBody, woken chan struct{}) {
 	if need == wholeBody {
 		return nil, nil
 	}
@@ -204,7 +204,7 @@ func (f *flight) peek(need int64) (start *early, woken chan struct{}) {
 	for _, c := range f.copies {
 		if c.serves(need) {
 			if object, err := c.writer.Snapshot(need); err == nil {
-				return &early{object, c.meta}, nil
+				return &partialBody{object, c.meta}, nil
 			}
 		}
 	}

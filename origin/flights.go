@@ -39,8 +39,8 @@ type plan struct {
 	limits func(last bool) bucket.Limits
 	// accept returns the metadata to store, and a check of the content or nil.
 	accept func(source, *bucket.Reply) (meta []byte, check Verifier)
-	// landed, if set, is told of a download that has succeeded.
-	landed func(Download)
+	// onDone, if set, is told of a download that has succeeded.
+	onDone func(Download)
 }
 
 type flightID struct {
@@ -54,13 +54,13 @@ type flights struct {
 	objectSlots, pageSlots chan struct{}
 	downloads, bytes       atomic.Int64
 
-	mu    sync.Mutex // guards aloft
-	aloft map[flightID]*flight
+	mu       sync.Mutex // guards inFlight
+	inFlight map[flightID]*flight
 }
 
 func newFlights(s *shared) *flights {
 	return &flights{
-		shared: s, aloft: map[flightID]*flight{},
+		shared: s, inFlight: map[flightID]*flight{},
 		objectSlots: make(chan struct{}, maxDownloads), pageSlots: make(chan struct{}, maxDownloads),
 	}
 }
@@ -68,7 +68,7 @@ func newFlights(s *shared) *flights {
 func (t *flights) find(id flightID) *flight {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.aloft[id]
+	return t.inFlight[id]
 }
 
 // join returns the key's flight, and starts it if need be. The flight does not
@@ -86,21 +86,21 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if f := t.aloft[id]; f != nil {
+	if f := t.inFlight[id]; f != nil {
 		<-p.slots
 		return f, false, nil
 	}
 	f = &flight{plan: p, flights: t, done: make(chan struct{})}
-	if _, landedMeanwhile := t.local.PeekSize(p.key); landedMeanwhile && p.again == "" {
+	if _, doneMeanwhile := t.local.PeekSize(p.key); doneMeanwhile && p.again == "" {
 		<-p.slots
 		close(f.done)
 		return f, false, nil
 	}
-	t.aloft[id] = f
+	t.inFlight[id] = f
 	go func() {
-		f.err = f.fly()
+		f.err = f.run()
 		t.mu.Lock()
-		delete(t.aloft, id)
+		delete(t.inFlight, id)
 		t.mu.Unlock()
 		<-p.slots
 		close(f.done)

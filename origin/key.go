@@ -11,11 +11,12 @@ import (
 // MaxMetaBytes bounds an object's metadata, so that S3 can keep it.
 const MaxMetaBytes = 1 << 10
 
-// A Space is one kind of a frontend's objects. Its namespace and its paths are
+// A Space is a keyspace: one kind of a frontend's objects. Its namespace and its paths are
 // stored formats.
 type Space struct {
 	Namespace pagecache.Namespace
-	// Path returns where an object lies below a bucket's prefix.
+	// Path returns where an object lies below a bucket's prefix. If it is nil, the
+	// objects stay on the device.
 	Path func(name []byte) string
 	// Verify is set where a name fixes the content. Other objects may be
 	// replaced, and are verified by a checksum that is kept beside them.
@@ -64,13 +65,13 @@ func SegmentStart(prefix string) string {
 
 const segmentStartBytes = maxSegmentBytes - 1 - 2*sha256.Size
 
-func (s *Store) localKey(key Key) pagecache.Key {
-	return key.Space.Namespace.Within(s.tenant).Key(key.Name)
+func (s *BoundStore) localKey(key Key) pagecache.Key {
+	return key.Space.Namespace.Within(s.caller.Tenant).Key(key.Name)
 }
 
-func (s *Store) path(key Key) string {
-	if s.tenant == "" {
+func (s *BoundStore) path(key Key) string {
+	if s.caller.Tenant == "" {
 		return key.Space.Path(key.Name)
 	}
-	return "namespaces/" + Segment(s.tenant) + "/" + key.Space.Path(key.Name)
+	return "namespaces/" + Segment(s.caller.Tenant) + "/" + key.Space.Path(key.Name)
 }

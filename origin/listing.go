@@ -14,12 +14,9 @@ import (
 // maxListed bounds what List takes from each bucket.
 const maxListed = 10_000
 
-// HasBuckets reports whether there are backing buckets.
-func (s *Store) HasBuckets() bool { return len(s.backings) > 0 }
-
 // List returns, sorted, how the paths in the buckets go on that start with a
 // key's. It asks all buckets that work, and passes over any that fails.
-func (s *Store) List(ctx context.Context, prefix Key) []string {
+func (s *BoundStore) List(ctx context.Context, prefix Key) []string {
 	backings, path := s.usable(s.localKey(prefix)), s.path(prefix)
 	lists := make([][]string, len(backings))
 	var listers sync.WaitGroup
@@ -39,7 +36,7 @@ func (s *Store) List(ctx context.Context, prefix Key) []string {
 }
 
 // Presign returns a URL that reads an object straight from a bucket, if one has it.
-func (s *Store) Presign(ctx context.Context, key Key, life time.Duration) (url string, found bool) {
+func (s *BoundStore) Presign(ctx context.Context, key Key, life time.Duration) (url string, found bool) {
 	path := s.path(key)
 	for _, b := range hedge.Rank(s.usable(s.localKey(key)), (*backing).healthOf) {
 		if size, err := b.size(ctx, path); err == nil && size != pagecache.Absent {

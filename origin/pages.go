@@ -58,6 +58,9 @@ func NewPages(s *Store, allowed []string) (*Pages, error) {
 	return &Pages{shared: s.shared, client: client, allowed: allowed}, err
 }
 
+// Store returns the store that the pages are kept in.
+func (p *Pages) Store() *Store { return &Store{shared: p.shared} }
+
 // Permits reports whether clients may read an object.
 func (p *Pages) Permits(bucket, object string) bool {
 	matches := func(pattern string) bool {
@@ -77,6 +80,11 @@ type Paged struct {
 	Tuning  Tuning
 	// Landed is told of each download that this caller has started.
 	Landed func(Download)
+}
+
+// Paged returns an object that is cached for the caller's tenant alone.
+func (s *BoundStore) Paged(kind, object string) Paged {
+	return Paged{Tenant: s.caller.Tenant, Kind: kind, Object: object}
 }
 
 // A Page is at least as much of a page as was asked for. It must be closed.
@@ -127,7 +135,7 @@ func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, 
 	}
 	f, started, err := p.flights.join(ctx, &plan{
 		key: o.key(number), path: o.Object, part: bucket.Range{Offset: int64(number) * PageBytes, Length: PageBytes},
-		again: again, slots: p.flights.pageSlots, landed: o.Landed,
+		again: again, slots: p.flights.pageSlots, onDone: o.Landed,
 		sources: func() []source { return p.choose(names) },
 		limits:  func(last bool) bucket.Limits { return o.Tuning.limits(last, p.client.Attempts) },
 		accept: func(from source, reply *bucket.Reply) ([]byte, Verifier) {

@@ -25,14 +25,14 @@ const (
 
 // Sizes sets each of sizes to that of an object, or to pagecache.Absent. It asks
 // the buckets about all that the device lacks, and downloads nothing.
-func (s *Store) Sizes(ctx context.Context, keys []Key, sizes []int64) {
+func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 	var checks *errgroup.Group
 	for i, key := range keys {
 		size, present := s.SizeLocal(key)
 		if sizes[i] = size; present {
 			continue
 		}
-		if sizes[i] = pagecache.Absent; len(s.backings) == 0 {
+		if sizes[i] = pagecache.Absent; !s.replicates(key) {
 			continue
 		}
 		if checks == nil {
@@ -46,7 +46,7 @@ func (s *Store) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 	}
 }
 
-func (s *Store) check(ctx context.Context, checks *errgroup.Group, key Key, size *int64) {
+func (s *BoundStore) check(ctx context.Context, checks *errgroup.Group, key Key, size *int64) {
 	local, path := s.localKey(key), s.path(key)
 	if len(s.usable(local)) == 0 {
 		return

@@ -17,7 +17,7 @@ var backingLimits = bucket.Limits{
 }
 
 // readThrough returns once the object is on the device, or will not be.
-func (s *Store) readThrough(ctx context.Context, key Key) {
+func (s *BoundStore) readThrough(ctx context.Context, key Key) {
 	key.Name = bytes.Clone(key.Name)
 	local, path := s.localKey(key), s.path(key)
 	f, _, err := s.flights.join(ctx, &plan{

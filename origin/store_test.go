@@ -64,12 +64,16 @@ func (b box) setFault(fault origintest.Fault) {
 	b.s3.SetFault("two", fault)
 }
 
-func (b box) put(key origin.Key, content []byte) {
-	b.T.Helper()
-	testbed.Must(b.T, b.Store.Put(key, nil, content))
+func (b box) of(tenant string) *origin.BoundStore {
+	return new(b.Store.Bind(context.Background(), origin.Caller{Tenant: tenant}))
 }
 
-func read(store *origin.Store, key origin.Key) (content, meta []byte, err error) {
+func (b box) put(key origin.Key, content []byte) {
+	b.T.Helper()
+	testbed.Must(b.T, b.of("").Put(key, nil, content))
+}
+
+func read(store *origin.BoundStore, key origin.Key) (content, meta []byte, err error) {
 	object, err := store.Get(context.Background(), key)
 	if err != nil {
 		return nil, nil, err
@@ -81,20 +85,20 @@ func read(store *origin.Store, key origin.Key) (content, meta []byte, err error)
 
 func (b box) holds(key origin.Key, want []byte) {
 	b.T.Helper()
-	if got, _, err := read(b.Store, key); err != nil || !bytes.Equal(got, want) {
+	if got, _, err := read(b.of(""), key); err != nil || !bytes.Equal(got, want) {
 		b.T.Fatalf("%s: got %d bytes and %v, want %d", pathOf(key), len(got), err, len(want))
 	}
 }
 
 func (b box) size(key origin.Key) int64 {
 	sizes := make([]int64, 1)
-	b.Store.Sizes(context.Background(), []origin.Key{key}, sizes)
+	b.of("").Sizes(context.Background(), []origin.Key{key}, sizes)
 	return sizes[0]
 }
 
 func (b box) lacks(key origin.Key) {
 	b.T.Helper()
-	if _, _, err := read(b.Store, key); !errors.Is(err, pagecache.ErrNotFound) || b.size(key) != pagecache.Absent {
+	if _, _, err := read(b.of(""), key); !errors.Is(err, pagecache.ErrNotFound) || b.size(key) != pagecache.Absent {
 		b.T.Fatalf("%s: got %v and the size %d, want a miss", pathOf(key), err, b.size(key))
 	}
 }
@@ -114,7 +118,7 @@ func TestUploadsReachEveryBucketAndAnotherBox(t *testing.T) {
 	for _, content := range contents {
 		b.put(blob(content), content)
 	}
-	testbed.Must(t, b.Store.Put(value("k"), []byte("\x00meta"), []byte("value")))
+	testbed.Must(t, b.of("").Put(value("k"), []byte("\x00meta"), []byte("value")))
 	b.AwaitBuckets()
 	for _, bucket := range []string{"one", "two"} {
 		for _, content := range contents {
@@ -132,7 +136,7 @@ func TestUploadsReachEveryBucketAndAnotherBox(t *testing.T) {
 	for _, content := range contents {
 		other.holds(blob(content), content)
 	}
-	if content, meta, err := read(other.Store, value("k")); string(content) != "value" || string(meta) != "\x00meta" {
+	if content, meta, err := read(other.of(""), value("k")); string(content) != "value" || string(meta) != "\x00meta" {
 		t.Fatalf("got %q with %q: %v", content, meta, err)
 	}
 	b.setFault(origintest.Fail)
@@ -192,7 +196,7 @@ func TestAPendingDeleteIsNotUndone(t *testing.T) {
 	b.put(value("k"), []byte("v"))
 	b.AwaitBuckets()
 	b.setFault(failWrites)
-	testbed.Must(t, b.Store.Delete(value("k")))
+	testbed.Must(t, b.of("").Delete(value("k")))
 	b.lacks(value("k"))
 	b.Churn(3 * capacity)
 	b = b.restarted()
@@ -211,13 +215,13 @@ func TestADeleteOvertakesADownload(t *testing.T) {
 	b.s3.SetFault("one", origintest.Hold(3, release))
 	var reader sync.WaitGroup
 	reader.Go(func() {
-		if content, _, err := read(b.Store, value("k")); err == nil {
+		if content, _, err := read(b.of(""), value("k")); err == nil {
 			t.Errorf("got %q", content)
 		}
 	})
 	testbed.Eventually(t, "the download has begun", func() bool { return b.Store.Traffic().Bytes > 0 })
 	b.s3.SetFault("one", nil)
-	testbed.Must(t, b.Store.Delete(value("k")))
+	testbed.Must(t, b.of("").Delete(value("k")))
 	b.AwaitBuckets()
 	close(release)
 	reader.Wait()
@@ -235,7 +239,7 @@ func TestADownloadIsSharedAndOutlivesItsFirstCaller(t *testing.T) {
 		testbed.Eventually(t, "the download has begun", func() bool { return b.Store.Traffic().Bytes > 0 })
 		leave()
 	}()
-	if _, err := b.Store.Get(impatient, blob(content)); err == nil {
+	if _, err := b.of("").Get(impatient, blob(content)); err == nil {
 		t.Fatal("an unverified object was served")
 	}
 	var readers sync.WaitGroup
@@ -264,7 +268,7 @@ func TestDamageInABucketIsNeverServed(t *testing.T) {
 	b.setFault(func(w http.ResponseWriter, _ *http.Request, pass func(http.ResponseWriter)) { pass(shouting{w}) })
 	b.lacks(value("k"))
 	b.setFault(origintest.Hold(2, nil))
-	if content, _, err := read(b.Store, value("k")); err == nil {
+	if content, _, err := read(b.of(""), value("k")); err == nil {
 		t.Fatalf("a cut body gave %q", content)
 	}
 }
@@ -301,7 +305,7 @@ func TestPresenceIsAskedInParallelAndRemembered(t *testing.T) {
 	})
 	for range 2 {
 		sizes := make([]int64, count)
-		if b.Store.Sizes(t.Context(), keys, sizes); !slices.Equal(sizes, want) {
+		if b.of("").Sizes(t.Context(), keys, sizes); !slices.Equal(sizes, want) {
 			t.Fatal(sizes)
 		}
 	}
@@ -333,10 +337,10 @@ func TestBucketsThatHangAreLeftAloneUntilTheyAnswer(t *testing.T) {
 
 func TestTenantsShareNothing(t *testing.T) {
 	b := newBox(t)
-	testbed.Must(t, b.Store.For("team").Put(value("k"), nil, []byte("theirs")))
+	testbed.Must(t, b.of("team").Put(value("k"), nil, []byte("theirs")))
 	b.AwaitBuckets()
 	b.lacks(value("k"))
-	got, _, _ := read(b.another(t).Store.For("team"), value("k"))
+	got, _, _ := read(b.another(t).of("team"), value("k"))
 	if keys := b.s3.Keys("one"); string(got) != "theirs" || !slices.Equal(keys, []string{"p/namespaces/team/v/k"}) {
 		t.Fatalf("got %q from %v", got, keys)
 	}

@@ -12,42 +12,42 @@ import (
 
 const (
 	uploadsPerBucket = 16
-	// markersPerPass are taken newest first, as those are the likeliest to be wanted.
-	markersPerPass = 512
+	// entriesPerPass are taken newest first, as those are the likeliest to be wanted.
+	entriesPerPass = 512
 
 	firstRetryPause = 50 * time.Millisecond
 	lastRetryPause  = 3 * time.Second
 )
 
-// writeBehind works off one bucket's markers until the store stops.
+// writeBehind works off one bucket's queue entries until the store stops.
 func (s *shared) writeBehind(b *backing) {
 	var (
-		running sync.Map // the names of the markers in hand
+		running sync.Map // the names of the queue entries in hand
 		workers sync.WaitGroup
 		slots   = make(chan struct{}, uploadsPerBucket)
 	)
 	defer workers.Wait()
 	for retryPause := firstRetryPause; s.lifetime.Err() == nil; {
-		for _, marker := range s.local.List(markers.Key(b.id[:]), markersPerPass) {
+		for _, entry := range s.local.List(replicationQueue.Key(b.id[:]), entriesPerPass) {
 			// While the bucket fails, one upload at a time finds out when it is back.
 			if b.writeFailure.Load() == nil {
 				retryPause = firstRetryPause
 			} else if retryPause = min(2*retryPause, lastRetryPause); !pause(s.lifetime, retryPause) {
 				return
 			}
-			if _, taken := running.LoadOrStore(marker.Name, true); taken {
+			if _, taken := running.LoadOrStore(entry.Name, true); taken {
 				continue
 			}
 			slots <- struct{}{}
 			workers.Go(func() {
-				s.noteWrite(b, s.work(b, []byte(marker.Name)))
-				running.Delete(marker.Name)
+				s.noteWrite(b, s.work(b, []byte(entry.Name)))
+				running.Delete(entry.Name)
 				<-slots
 				b.wake()
 			})
 		}
 		select {
-		case <-b.marked:
+		case <-b.queued:
 		case <-s.lifetime.Done():
 		}
 	}
@@ -55,7 +55,7 @@ func (s *shared) writeBehind(b *backing) {
 
 func (s *shared) noteWrite(b *backing, err error) {
 	switch {
-	case s.lifetime.Err() != nil, errors.Is(err, errNoMarker):
+	case s.lifetime.Err() != nil, errors.Is(err, errNoEntry):
 	case err == nil:
 		if b.writeFailure.Swap(nil) != nil {
 			s.logger.Info("a bucket takes uploads again", "bucket", b.address)
@@ -65,23 +65,27 @@ func (s *shared) noteWrite(b *backing, err error) {
 	}
 }
 
-var errNoMarker = errors.New("the marker is gone")
+var errNoEntry = errors.New("the entry is gone")
 
-// work does a marker's task, and removes it unless it was renewed meanwhile.
+// work does an entry's task, and removes it unless it was renewed meanwhile.
 func (s *shared) work(b *backing, name []byte) error {
-	key := markers.Key(name)
-	marker, err := s.local.Peek(key)
-	if err != nil {
-		return errNoMarker
+	key := replicationQueue.Key(name)
+	entry, err := s.local.Peek(key)
+	if errors.Is(err, pagecache.ErrUnavailable) {
+		return err
+	} else if err != nil {
+		return errNoEntry
 	}
-	path, work, created := b.prefix+string(marker.Meta()), task(marker.Size()), marker.Created()
-	_ = marker.Close()
+	path, work, created := b.prefix+string(entry.Meta()), task(entry.Size()), entry.Created()
+	_ = entry.Close()
 	_, local := s.backlog.parse(name)
 
 	var loss error
 	if work != remove {
 		err = s.upload(b, local, path, work)
-		if errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost) {
+		if errors.Is(err, pagecache.ErrUnavailable) {
+			return err
+		} else if errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost) {
 			loss, err = errReclaimed, nil
 		} else if bucket.IsHopeless(err) {
 			loss, err = err, nil
@@ -97,11 +101,11 @@ func (s *shared) work(b *backing, name []byte) error {
 	}
 
 	defer s.backlog.Lock(local.Name).Unlock()
-	if marker, err = s.local.Peek(key); err != nil {
-		return errNoMarker
+	if entry, err = s.local.Peek(key); err != nil {
+		return errNoEntry
 	}
-	defer marker.Close()
-	if !marker.Created().Equal(created) {
+	defer entry.Close()
+	if !entry.Created().Equal(created) {
 		return nil
 	}
 	if loss != nil {

@@ -22,6 +22,13 @@ const (
 	heapWatch = 50 * time.Millisecond
 )
 
+// budgetBytes is the part of the heap that clients may fill. The rest is the room
+// that the collector needs to keep up.
+func (s *service) budgetBytes() int64 {
+	memory, _ := s.Storage.memory()
+	return (heapBytes + int64(memory)/heapShare) * 3 / 4
+}
+
 // tendHeap keeps the heap within its share until ctx ends: by the collector, and
 // when what is live comes near it, by shedding connections that have stalled.
 func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
@@ -37,7 +44,7 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 			debug.SetMemoryLimit(limit)
 		}
 		if metrics.Read(inUse); int64(inUse[0].Value.Uint64()+inUse[1].Value.Uint64()) > limit*7/8 {
-			if shed := s.main.Shed() + s.cachey.Shed(); shed > 0 {
+			if shed := s.Budget.Shed(); shed > 0 {
 				runtime.GC() // Or the next look would see the same figure.
 				if time.Since(warned) > time.Minute {
 					warned = time.Now()

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -16,7 +17,6 @@ import (
 	"rackcache/frontends/actions"
 	"rackcache/frontends/admin"
 	"rackcache/frontends/auth"
-	"rackcache/frontends/bazel"
 	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/buck"
@@ -100,6 +100,7 @@ func (c *serveCommand) Run() error {
 // newService reads the files that the settings name. It opens no port and no device.
 func newService(c *settings, logger *slog.Logger) (*service, error) {
 	s := &service{settings: c, Options: server.Options{Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog}}
+	s.Budget = server.NewBudget(s.budgetBytes())
 	var certificateError, gateError, jobsError error
 	s.TLS, certificateError = c.Network.certificates()
 	s.Gate, gateError = auth.NewGate(c.Access.AuthFile, c.Access.anonymous())
@@ -110,6 +111,7 @@ func newService(c *settings, logger *slog.Logger) (*service, error) {
 	bridged := s.Options
 	bridged.RoutesOverHTTP2 = true
 	s.main, s.cachey, s.admin = server.New(s.Options), server.New(bridged), admin.New(version, s.Metrics)
+	s.admin.SetBudget(s.Budget)
 	s.main.Mount(s.admin.Routes()...)
 	s.cachey.Mount(s.admin.CacheyRoutes()...)
 	return s, nil
@@ -120,19 +122,20 @@ func (s *service) mount(store *origin.Store) error {
 	if err != nil {
 		return err
 	}
+	// The status page lists the frontends in this order.
+	routes := slices.Concat(
+		bazelhttp.Routes(s.Metrics),
+		buck.NewRoutes(s.Metrics),
+		actions.Routes(s.Metrics, actions.Settings{
+			Jobs: s.jobs, NeedsLogin: s.Gate.HasFile(), PublicURL: s.Actions.PublicURL.parsed,
+			Upstream: s.Actions.ActionsUpstream.parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
+		}),
+		keyvalue.Routes(s.Metrics),
+	)
 	cachey := fetch.New(pages, s.Metrics, func() int { return s.main.Connections() + s.cachey.Connections() })
-	cache, intake := bazel.NewCache(store, s.Metrics), server.NewIntake(store.Local())
-
 	s.cachey.Mount(cachey.Routes()...)
-	s.main.Mount(cachey.Routes()...)
-	s.main.Mount(bazelhttp.Route(cache), s.main.PurgeRoute())
-	s.main.Mount(buck.Routes(store, intake, s.Metrics)...)
-	s.main.Mount(keyvalue.New(store, intake, s.Metrics).Routes()...)
-	s.main.Mount(actions.New(actions.Options{
-		Store: store, Intake: intake, Metrics: s.Metrics, Jobs: s.jobs, NeedsLogin: s.Gate.HasFile(),
-		PublicURL: s.Actions.PublicURL.parsed, Upstream: s.Actions.ActionsUpstream.parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
-	}).Routes()...)
-	s.rpc = bazelgrpc.New(bazelgrpc.Options{Options: s.Options, Cache: cache, Intake: intake})
+	s.main.Mount(server.Serving(store, slices.Concat(routes, cachey.Routes(), []server.Route{s.main.PurgeRoute()})...)...)
+	s.rpc = bazelgrpc.NewServer(store, s.Options)
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()

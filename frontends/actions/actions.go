@@ -11,19 +11,15 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
-	"rackcache/origin"
 )
 
 // maxRequestBytes bounds a body that is no part of an archive.
 const maxRequestBytes = 1 << 20
 
-// Options are the settings of a Frontend.
-type Options struct {
-	Store   *origin.Store
-	Intake  *server.Intake
-	Metrics *metrics.Set
-
+// Settings are those of the service.
+type Settings struct {
 	// Jobs verifies jobs' tokens. Without it, all jobs share one scope.
 	Jobs *Verifier
 	// NeedsLogin refuses a client that is neither a verified job nor logged in.
@@ -36,35 +32,31 @@ type Options struct {
 	DirectDownloads bool
 }
 
-// A Frontend serves the routes.
-type Frontend struct {
-	options  Options
-	signer   signer
+type service struct {
+	options  Settings
 	uploads  uploads
 	lookups  server.Lookups
 	upstream http.RoundTripper
 }
 
-// New returns a frontend.
-func New(options Options) *Frontend {
-	return &Frontend{
-		options: options, signer: signer{options.Store.Local().Secret("actions URLs")},
-		uploads:  uploads{open: map[uploadKey]*upload{}},
-		lookups:  server.NewLookups(options.Metrics, "actions", "entry"),
-		upstream: newUpstreamTransport(),
-	}
-}
-
 // Routes returns the routes to mount. They are open to anyone because each checks
 // a job's token, a login or a signature by itself.
-func (f *Frontend) Routes() []server.Route {
-	route := func(refuse func(*server.Request, error), serve func(*server.Request) error) server.Route {
+func Routes(set *metrics.Set, settings Settings) []server.Route {
+	return newService(set, settings).routes()
+}
+
+func newService(set *metrics.Set, settings Settings) *service {
+	return &service{settings, uploads{open: map[uploadKey]*upload{}}, server.NewLookups(set, "actions", "entry"), newUpstreamTransport()}
+}
+
+func (f *service) routes() []server.Route {
+	route := func(refuse func(*server.Request, *failure.Class, string), serve func(*server.Request) error) server.Route {
 		return server.Route{
-			Frontend: "actions", Rule: server.Anyone, MaxBodyBytes: max(f.options.Store.Local().MaxObjectBytes(), maxRequestBytes),
-			Refuse: func(r *server.Request, _ int, message string) { refuse(r, failure{tooLarge, message}) },
+			Frontend: "actions", Rule: server.Anyone, MaxBodyBytes: server.AnyObject,
+			Refuse: func(r *server.Request, status int, message string) { refuse(r, failure.WithStatus(status), message) },
 			Handle: func(r *server.Request) {
 				if err := serve(r); err != nil {
-					refuse(r, err)
+					refuse(r, failure.ClassOf(err), err.Error())
 				}
 			},
 		}
@@ -73,6 +65,15 @@ func (f *Frontend) Routes() []server.Route {
 	upload.Prefix, download.Prefix, rest.Purge = uploadPrefix, downloadPrefix, f.purge
 	return slices.Concat([]server.Route{upload, download},
 		server.Below(restPrefix, rest), server.Below(twirpPrefix, route(refuseTwirp, f.serveTwirp)))
+}
+
+// apiStatus is the status of the REST and Twirp services, whose clients know an
+// archive that is too large by 400.
+func apiStatus(class *failure.Class) int {
+	if class == failure.TooLarge {
+		return http.StatusBadRequest
+	}
+	return class.HTTP
 }
 
 // unscoped is the one scope of clients that are not verified jobs.
@@ -87,13 +88,13 @@ type caller struct {
 	writable string
 }
 
-func (f *Frontend) admit(r *server.Request) (*caller, error) {
-	c := &caller{cache: f.cacheOf(r, r.Tenant)}
+func (f *service) admit(r *server.Request) (*caller, error) {
+	c := &caller{cache: f.cacheOf(r)}
 	switch loggedIn := r.Name != ""; {
 	case !loggedIn && f.options.Jobs != nil:
 		return c, f.options.Jobs.identify(r.Context(), r.Header("Authorization"), c)
 	case !loggedIn && f.options.NeedsLogin:
-		return nil, failure{unauthenticated, auth.ErrUnknown.Error()}
+		return nil, failure.Unauthenticated.Errorf("%v", auth.ErrUnknown)
 	}
 	if c.readable = []string{unscoped}; r.Role >= auth.Write {
 		c.writable = unscoped

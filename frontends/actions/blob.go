@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
@@ -24,18 +25,14 @@ const (
 // addRequestID is not optional: Azure's Go client panics without it.
 func addRequestID(r *server.Request) { r.HTTP.Response.Header.Set("x-ms-request-id", rand.Text()) }
 
-func refuseBlob(r *server.Request, err error) {
-	f := failureOf(err)
-	if f.kind == tooLarge {
-		f.kind.status = http.StatusRequestEntityTooLarge
-	}
+func refuseBlob(r *server.Request, class *failure.Class, message string) {
 	body, _ := xml.Marshal(struct {
 		XMLName       xml.Name `xml:"Error"`
 		Code, Message string
-	}{Code: f.kind.azure, Message: f.message})
+	}{Code: class.Azure, Message: message})
 	addRequestID(r)
-	r.HTTP.Response.Header.Set("x-ms-error-code", f.kind.azure)
-	r.HTTP.SetStatusCode(f.kind.status)
+	r.HTTP.Response.Header.Set("x-ms-error-code", class.Azure)
+	r.HTTP.SetStatusCode(class.HTTP)
 	r.SendBytes("application/xml", append([]byte(xml.Header), body...))
 }
 
@@ -45,13 +42,13 @@ func describeBlob(r *server.Request, id uint64, modified time.Time) {
 	r.HTTP.Response.Header.SetLastModified(modified)
 }
 
-func (f *Frontend) serveDownload(r *server.Request) error {
+func (f *service) serveDownload(r *server.Request) error {
 	c, err := f.verify(r)
 	if err != nil {
 		return err
 	}
 	if !r.IsRead() {
-		return failure{denied, "this URL is only for reading"}
+		return failure.Denied.Errorf("this URL is only for reading")
 	}
 	key, id := archiveAt(r.Path)
 	archive, err := c.store.Get(c.ctx, key)
@@ -65,8 +62,8 @@ func (f *Frontend) serveDownload(r *server.Request) error {
 	if err := r.SendObject(archive, part); err != nil {
 		return err
 	}
-	if r.HTTP.Response.StatusCode() == badRange.status {
-		return failure{badRange, "the range starts past the end"}
+	if r.HTTP.Response.StatusCode() == http.StatusRequestedRangeNotSatisfiable {
+		return failure.BadRange.Errorf("the range starts past the end")
 	}
 	describeBlob(r, id, modified)
 	r.HTTP.Response.Header.Set("Accept-Ranges", "bytes")
@@ -74,13 +71,13 @@ func (f *Frontend) serveDownload(r *server.Request) error {
 	return nil
 }
 
-func (f *Frontend) serveUpload(r *server.Request) error {
+func (f *service) serveUpload(r *server.Request) error {
 	c, err := f.verify(r)
 	if err != nil {
 		return err
 	}
 	if !r.HTTP.IsPut() {
-		return failure{denied, "this URL is only for PUT"}
+		return failure.Denied.Errorf("this URL is only for PUT")
 	}
 	id, _ := strconv.ParseUint(string(r.Path[len(uploadPrefix):]), 10, 64) // It is signed.
 	if err := c.withUpload(id, func(u *upload) error { return c.put(r, u) }); err != nil {
@@ -95,23 +92,26 @@ func (c *cache) put(r *server.Request, u *upload) error {
 	query, body := r.HTTP.QueryArgs(), r.Body()
 	switch operation := query.Peek("comp"); string(operation) {
 	case "":
-		return c.receivePart(u, c.rangeKey(u, 0), body, body.Length())
+		return c.receivePart(u, rangeKey(u, 0), body, body.Length())
 	case "block":
 		id := bytes.ReplaceAll(query.Peek("blockid"), []byte(" "), []byte("+")) // One that was not escaped.
 		if _, err := base64.StdEncoding.AppendDecode(nil, id); err != nil || len(id) == 0 || len(id) > maxBlockIDBytes {
-			return failure{invalid, fmt.Sprintf("a blockid is 1 to %d characters of base64", maxBlockIDBytes)}
+			return failure.Invalid.Errorf("a blockid is 1 to %d characters of base64", maxBlockIDBytes)
 		}
-		return c.receivePart(u, c.partKey(u, blockPart, id), body, body.Length())
+		return c.receivePart(u, partKey(u, blockPart, id), body, body.Length())
 	case "blocklist":
-		return c.options.Intake.ReceiveBody(r, maxBlockListBytes, func(list []byte) error {
+		return body.Receive(maxBlockListBytes, func(list []byte) error {
+			if err := r.Memory.Acquire(r.Context(), int64(len(list))); err != nil { // For the ids.
+				return err
+			}
 			blocks, err := parseBlockList(list)
 			if err != nil {
-				return failure{badBlockList, fmt.Sprintf("the block list is malformed: %.200v", err)}
+				return failure.BadParts.Errorf("the block list is malformed: %.200v", err)
 			}
 			return c.joinBlocks(u, blocks)
 		})
 	default:
-		return failure{invalid, fmt.Sprintf("comp is block or blocklist, not %.40q", operation)}
+		return failure.Invalid.Errorf("comp is block or blocklist, not %.40q", operation)
 	}
 }
 

@@ -15,6 +15,8 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -27,8 +29,8 @@ const (
 
 var (
 	// index has an empty object for each entry that was committed on this box. Its
-	// name is a shelf and a key; its metadata is the id (8 bytes) and the version.
-	index = pagecache.NewOrderedNamespace("actions")
+	// name is a keyPrefix and a key; its metadata is the id (8 bytes) and the version.
+	index = &origin.Space{Namespace: pagecache.NewOrderedNamespace("actions")}
 
 	// archives are named by 16 bytes of the hash of that name, and the id. So an
 	// entry that is evicted and saved anew is never mistaken for the old one.
@@ -37,22 +39,22 @@ var (
 		Path:      func(name []byte) string { return "actions/archives/" + hex.EncodeToString(name) },
 	}
 
-	// notices are the index in the buckets, where a listing shows only names:
-	// <shelf in hex>/<key as a segment>@<Unix nanoseconds in hex>-<id in hex>.
+	// bucketIndex is the index in the buckets, where a listing shows only names:
+	// <keyPrefix in hex>/<key as a segment>@<Unix nanoseconds in hex>-<id in hex>.
 	// Each holds its whole key, which a segment may shorten.
-	notices = &origin.Space{
+	bucketIndex = &origin.Space{
 		Namespace: pagecache.NewNamespace("actions-notice"),
 		Path:      func(name []byte) string { return "actions/index/" + string(name) },
 	}
 )
 
-// A shelf holds the entries that one lookup can match: half of it is a hash of
+// A keyPrefix starts the names of the entries that one lookup can match: half of it is a hash of
 // the repository and the scope, and half a hash of the version.
-type shelf [2 * halfBytes]byte
+type keyPrefix [2 * halfBytes]byte
 
 const halfBytes = 16
 
-func shelfOf(repository, scope, version string) (s shelf) {
+func prefixOf(repository, scope, version string) (s keyPrefix) {
 	owner, kind := sha256.Sum256(fmt.Appendf(nil, "%d %s%s", len(repository), repository, scope)), sha256.Sum256([]byte(version))
 	copy(s[:halfBytes], owner[:])
 	copy(s[halfBytes:], kind[:])
@@ -61,15 +63,15 @@ func shelfOf(repository, scope, version string) (s shelf) {
 
 // An entry is one that was committed. Its archive may be gone.
 type entry struct {
-	shelf   shelf
+	prefix  keyPrefix
 	key     string
 	id      uint64
 	created time.Time
-	// notice is set, and key is not, until an entry from a bucket has been read.
-	notice string
+	// bucketName is set, and key is not, until an entry from a bucket has been read.
+	bucketName string
 }
 
-func (e *entry) name() []byte { return append(e.shelf[:], e.key...) }
+func (e *entry) name() []byte { return append(e.prefix[:], e.key...) }
 
 func (e *entry) archive() origin.Key {
 	sum := sha256.Sum256(e.name())
@@ -79,65 +81,58 @@ func (e *entry) archive() origin.Key {
 func checkKey(key string) error {
 	if key == "" || !utf8.ValidString(key) || len(utf16.Encode([]rune(key))) > maxKeyUnits ||
 		strings.ContainsFunc(key, func(c rune) bool { return c == ',' || unicode.IsControl(c) }) {
-		return failure{invalid, fmt.Sprintf("the key %.80q is not 1 to %d characters, without commas and control characters", key, maxKeyUnits)}
+		return failure.Invalid.Errorf("the key %.80q is not 1 to %d characters, without commas and control characters", key, maxKeyUnits)
 	}
 	return nil
 }
 
 func checkVersion(version string) error {
 	if version == "" || len(version) > maxVersionBytes {
-		return failure{invalid, fmt.Sprintf("a version of 1 to %d bytes is needed", maxVersionBytes)}
+		return failure.Invalid.Errorf("a version of 1 to %d bytes is needed", maxVersionBytes)
 	}
 	return nil
 }
 
 // A cache is one tenant's entries, for the time of one request.
 type cache struct {
-	*Frontend
+	*service
 	ctx    context.Context
-	tenant string
-	store  *origin.Store
-	local  *pagecache.Store
+	store  *origin.BoundStore
+	memory *budget.Lease
 }
 
-func (f *Frontend) cacheOf(r *server.Request, tenant string) cache {
-	return cache{f, r.Context(), tenant, f.options.Store.For(tenant), f.options.Store.Local()}
-}
-
-func (c *cache) key(space pagecache.Namespace, name []byte) pagecache.Key {
-	return space.Within(c.tenant).Key(name)
-}
+func (f *service) cacheOf(r *server.Request) cache { return cache{f, r.Context(), &r.Store, &r.Memory} }
 
 // publish makes an entry visible, once its archive is stored.
 func (c *cache) publish(e entry, version string) error {
-	if err := c.local.Put(c.key(index, e.name()), append(binary.BigEndian.AppendUint64(nil, e.id), version...), nil); err != nil || !c.store.HasBuckets() {
+	if err := c.store.Put(index.Key(e.name()), append(binary.BigEndian.AppendUint64(nil, e.id), version...), nil); err != nil || !c.store.HasBuckets() {
 		return err
 	}
-	notice := fmt.Appendf(nil, "%x/%s@%016x-%x", e.shelf, origin.Segment(e.key), time.Now().UnixNano(), e.id)
-	return c.store.Put(notices.Key(notice), nil, []byte(e.key))
+	name := fmt.Appendf(nil, "%x/%s@%016x-%x", e.prefix, origin.Segment(e.key), time.Now().UnixNano(), e.id)
+	return c.store.Put(bucketIndex.Key(name), nil, []byte(e.key))
 }
 
 // indexed returns an entry that was committed on this box, and its version.
-func (c *cache) indexed(name []byte, open func(pagecache.Key) (*pagecache.Object, error)) (e entry, version string, found bool) {
-	record, err := open(c.key(index, name))
+func (c *cache) indexed(name []byte, open func(origin.Key) (*pagecache.Object, error)) (e entry, version string, found bool) {
+	record, err := open(index.Key(name))
 	if err != nil {
 		return entry{}, "", false
 	}
 	defer record.Close()
-	e = entry{shelf: shelf(name), key: string(name[len(shelf{}):]), id: binary.BigEndian.Uint64(record.Meta()), created: record.Created()}
+	e = entry{prefix: keyPrefix(name), key: string(name[len(keyPrefix{}):]), id: binary.BigEndian.Uint64(record.Meta()), created: record.Created()}
 	return e, string(record.Meta()[8:]), true
 }
 
-// noticed returns the entries in the buckets that have the very key, newest first,
+// listBuckets returns the entries in the buckets that have the very key, newest first,
 // and the others that may have it as a prefix.
-func (c *cache) noticed(s shelf, key string) (exact, others []entry) {
+func (c *cache) listBuckets(s keyPrefix, key string) (exact, others []entry) {
 	if !c.store.HasBuckets() {
 		return nil, nil
 	}
 	folder := fmt.Sprintf("%x/", s)
 	start, segment := origin.SegmentStart(key), origin.Segment(key)
-	for _, rest := range c.store.List(c.ctx, notices.Key([]byte(folder+start))) {
-		e, nanoseconds := entry{shelf: s, notice: folder + start + rest}, int64(0)
+	for _, rest := range c.store.List(c.ctx, bucketIndex.Key([]byte(folder+start))) {
+		e, nanoseconds := entry{prefix: s, bucketName: folder + start + rest}, int64(0)
 		theirs, numbers, _ := strings.Cut(start+rest, "@")
 		if _, err := fmt.Sscanf(numbers, "%x-%x", &nanoseconds, &e.id); err != nil {
 			continue
@@ -156,36 +151,36 @@ func newestFirst(entries []entry) []entry {
 	return entries
 }
 
-func (c *cache) readNotice(e *entry) bool {
-	notice, err := c.store.Get(c.ctx, notices.Key([]byte(e.notice)))
+func (c *cache) readBucketEntry(e *entry) bool {
+	record, err := c.store.Get(c.ctx, bucketIndex.Key([]byte(e.bucketName)))
 	if err != nil {
 		return false
 	}
-	defer notice.Close()
-	if notice.Size() > 4*maxKeyUnits {
+	defer record.Close()
+	if record.Size() > 4*maxKeyUnits {
 		return false
 	}
-	key, err := notice.AppendTo(nil)
+	key, err := record.AppendTo(nil)
 	e.key = string(key)
 	return err == nil
 }
 
 // purge takes a lookup of one key, which must match exactly. For a job's entry it
 // also takes the repository's id and the scope.
-func (f *Frontend) purge(r *server.Request) (err error) {
+func (f *service) purge(r *server.Request) (err error) {
 	argument := func(name string) string { return string(r.HTTP.QueryArgs().Peek(name)) }
-	c, key, version := f.cacheOf(r, r.Tenant), argument("keys"), argument("version")
+	c, key, version := f.cacheOf(r), argument("keys"), argument("version")
 	if cmp.Or(checkKey(key), checkVersion(version)) != nil {
 		return server.ErrNoEntry
 	}
-	wanted := entry{shelf: shelfOf(argument("repository"), cmp.Or(argument("scope"), unscoped), version), key: key}
-	doomed, _ := c.noticed(wanted.shelf, key)
-	if e, _, found := c.indexed(wanted.name(), c.local.Peek); found {
-		doomed = append(doomed, e)
+	wanted := entry{prefix: prefixOf(argument("repository"), cmp.Or(argument("scope"), unscoped), version), key: key}
+	matches, _ := c.listBuckets(wanted.prefix, key)
+	if e, _, found := c.indexed(wanted.name(), c.store.PeekLocal); found {
+		matches = append(matches, e)
 	}
-	for _, e := range doomed {
-		e.key = key // A notice without its archive matches nothing.
+	for _, e := range matches {
+		e.key = key // An index entry without its archive matches nothing.
 		err = errors.Join(err, c.store.Delete(e.archive()))
 	}
-	return errors.Join(err, c.local.Delete(c.key(index, wanted.name())))
+	return errors.Join(err, c.store.Delete(index.Key(wanted.name())))
 }

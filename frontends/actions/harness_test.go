@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"rackcache/blockdev/testbed"
-	"rackcache/frontends/server"
 	"rackcache/frontends/server/servertest"
 	"rackcache/origin"
 )
@@ -20,19 +19,18 @@ const capacity = 64 * testbed.MiB
 // A job is a client of one box, with a token if it has been given one.
 type job struct {
 	*servertest.Box
-	frontend *Frontend
+	frontend *service
 	token    string
 	version  string
 }
 
-func newJob(t *testing.T, options Options, buckets ...origin.Address) job {
+func newJob(t *testing.T, options Settings, buckets ...origin.Address) job {
 	return serve(servertest.New(t, capacity, buckets...), options)
 }
 
-func serve(b *servertest.Box, options Options) job {
-	options.Store, options.Intake, options.Metrics = b.Store, server.NewIntake(b.Local), b.Metrics
-	f := New(options)
-	b.Server.Mount(f.Routes()...)
+func serve(b *servertest.Box, options Settings) job {
+	f := newService(b.Metrics, options)
+	b.Mount(f.routes()...)
 	return job{Box: b, frontend: f, version: "v1"}
 }
 

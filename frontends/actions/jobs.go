@@ -13,6 +13,8 @@ import (
 	"strings"
 	"time"
 
+	"rackcache/frontends/internal/failure"
+
 	"github.com/golang-jwt/jwt/v5"
 )
 
@@ -73,12 +75,12 @@ func (v *Verifier) identify(ctx context.Context, authorization []byte, c *caller
 		return v.keys.find(ctx, id)
 	})
 	if errors.Is(err, errNoKeys) {
-		return failure{unavailable, errNoKeys.Error()}
+		return failure.Unavailable.Errorf("%v", errNoKeys)
 	} else if err != nil {
-		return failure{unauthenticated, fmt.Sprintf("the job's token is not valid: %.200v", err)}
+		return failure.Unauthenticated.Errorf("the job's token is not valid: %.200v", err)
 	}
 	if c.repository = cmp.Or(string(claims.RepositoryID), claims.Repository); !v.allows(c.repository) && !v.allows(claims.Repository) {
-		return failure{denied, fmt.Sprintf("cache read denied: the repository %.100q may not use this cache", c.repository)}
+		return failure.Denied.Errorf("cache read denied: the repository %.100q may not use this cache", c.repository)
 	}
 
 	var grants []struct {
@@ -86,7 +88,7 @@ func (v *Verifier) identify(ctx context.Context, authorization []byte, c *caller
 		Permission int
 	}
 	if json.Unmarshal([]byte(claims.Access), &grants) != nil || len(grants) > maxScopes {
-		return failure{denied, "cache read denied: the job's token has no sound list of scopes"}
+		return failure.Denied.Errorf("cache read denied: the job's token has no sound list of scopes")
 	}
 	for _, grant := range grants {
 		place := len(c.readable)

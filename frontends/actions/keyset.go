@@ -58,6 +58,7 @@ func (s *keySet) isURL() bool {
 }
 
 func (s *keySet) find(ctx context.Context, id string) (found jwt.VerificationKeySet, err error) {
+	ctx = context.WithoutCancel(ctx) // Other requests wait for the same read.
 	keys := s.current.Load()
 	if keys == nil || id != "" && len(keys.Key(id)) == 0 {
 		s.rereading.Lock()

@@ -44,7 +44,7 @@ func (j job) findsSamples() {
 }
 
 func TestMatchingSurvivesARestart(t *testing.T) {
-	j := newJob(t, Options{})
+	j := newJob(t, Settings{})
 	j.saveSamples()
 	j.findsSamples()
 	j = j.restarted()
@@ -54,7 +54,7 @@ func TestMatchingSurvivesARestart(t *testing.T) {
 }
 
 func TestAHitIsWholeAndStays(t *testing.T) {
-	j, damaged := newJob(t, Options{}), testbed.Content(1, 200_000)
+	j, damaged := newJob(t, Settings{}), testbed.Content(1, 200_000)
 	j.save("unused")
 	j.save("k-old")
 	j.save("k-new", damaged...)
@@ -71,11 +71,11 @@ func TestAHitIsWholeAndStays(t *testing.T) {
 
 func TestAnEmptyBoxFindsEntriesInTheBuckets(t *testing.T) {
 	s3 := origintest.New(t, "cache")
-	first := newJob(t, Options{}, s3.Address("cache/p"))
+	first := newJob(t, Settings{}, s3.Address("cache/p"))
 	first.saveSamples()
 	first.AwaitBuckets()
 
-	second := newJob(t, Options{}, s3.Address("cache/p"))
+	second := newJob(t, Settings{}, s3.Address("cache/p"))
 	second.findsSamples()
 	second.tryReserve("deps-z").Is(409)
 	second.save("deps-newest")
@@ -85,7 +85,7 @@ func TestAnEmptyBoxFindsEntriesInTheBuckets(t *testing.T) {
 
 func TestDirectDownloadsWaitForTheBucket(t *testing.T) {
 	s3 := origintest.New(t, "cache")
-	j := newJob(t, Options{DirectDownloads: true}, s3.Address("cache"))
+	j := newJob(t, Settings{DirectDownloads: true}, s3.Address("cache"))
 	s3.SetFault("cache", func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
 		if r.Method == http.MethodPut {
 			pass = func(w http.ResponseWriter) { origintest.Fail(w, r, nil) }
@@ -113,11 +113,11 @@ func TestOtherServicesAreForwarded(t *testing.T) {
 	defer upstream.Close()
 	address, err := url.Parse(upstream.URL)
 	testbed.Must(t, err)
-	j := newJob(t, Options{Upstream: address})
+	j := newJob(t, Settings{Upstream: address})
 	j.Do("POST", route, []byte("{}"), "Authorization: Bearer job").Holds(429, []byte(route+" Bearer job {}")).Has("Retry-After", "3")
 	j.Do("POST", twirpPrefix+"../other", nil).Is(404)
 	j.finds("", "k")
-	newJob(t, Options{}).Do("POST", route, nil).Is(404, "--actions-upstream")
+	newJob(t, Settings{}).Do("POST", route, nil).Is(404, "--actions-upstream")
 }
 
 var signingKey = ed25519.NewKeyFromSeed(testbed.Content(1, ed25519.SeedSize))
@@ -152,7 +152,7 @@ func TestScopesAndRepositories(t *testing.T) {
 	defer keys.Close()
 	jobs, err := NewVerifier(keys.URL, "issuer", []string{"11", "owner/2*"}, slog.New(slog.DiscardHandler))
 	testbed.Must(t, err)
-	j := newJob(t, Options{Jobs: jobs})
+	j := newJob(t, Settings{Jobs: jobs})
 	main, pull := j.as(claimsOf("1", onMain)), j.as(claimsOf("1", onPullRequest))
 
 	main.save("k-main")
@@ -178,7 +178,7 @@ func TestBadTokens(t *testing.T) {
 	testbed.Must(t, os.WriteFile(path, []byte(keySetJSON()), 0o600))
 	jobs, err := NewVerifier(path, "issuer", []string{"*/*"}, slog.New(slog.DiscardHandler))
 	testbed.Must(t, err)
-	j, sound := newJob(t, Options{Jobs: jobs}), claimsOf("1", onMain)
+	j, sound := newJob(t, Settings{Jobs: jobs}), claimsOf("1", onMain)
 	j.as(sound).lookup("k").Is(204)
 
 	expired, endless, foreign := sound, sound, sound

@@ -2,14 +2,12 @@ package actions
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
-	"rackcache/origin"
-	"rackcache/pagecache"
 )
 
 const (
@@ -42,7 +40,7 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 			if slices.Contains(keys[:i], key) {
 				continue
 			}
-			if h.entry, found = c.match(shelfOf(c.repository, scope, version), key, locate); found {
+			if h.entry, found = c.match(prefixOf(c.repository, scope, version), key, locate); found {
 				h.scope = scope
 				return h, true, nil
 			}
@@ -53,10 +51,10 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 
 func (c *caller) checkLookup(keys []string) error {
 	if len(c.readable) == 0 {
-		return failure{denied, "cache read denied: the token has no scope to read"}
+		return failure.Denied.Errorf("cache read denied: the token has no scope to read")
 	}
 	if len(keys) > maxLookupKeys {
-		return failure{invalid, fmt.Sprintf("a lookup has at most %d keys", maxLookupKeys)}
+		return failure.Invalid.Errorf("a lookup has at most %d keys", maxLookupKeys)
 	}
 	for _, key := range keys {
 		if err := checkKey(key); err != nil {
@@ -89,17 +87,17 @@ func (c *cache) locate(r *server.Request, e *entry, direct bool) string {
 
 // match returns the entry with the very key, or else the newest with that prefix,
 // of those that are usable.
-func (c *cache) match(s shelf, key string, usable func(*entry) bool) (entry, bool) {
+func (c *cache) match(s keyPrefix, key string, usable func(*entry) bool) (entry, bool) {
 	e, others, found := c.matchExactly(s, key, usable)
 	if found {
 		return e, true
 	}
-	prefix := c.key(index, (&entry{shelf: s, key: key}).name())
+	prefix := index.Key((&entry{prefix: s, key: key}).name())
 	// Nearly always the newest will do, and listing it alone is cheapest.
 	for _, depth := range [...]int{1, maxCandidates} {
 		candidates := slices.Clone(others)
-		for _, listed := range c.local.List(prefix, depth) {
-			candidates = append(candidates, entry{shelf: s, key: listed.Name[len(s):], created: listed.Created})
+		for _, listed := range c.store.ListLocal(prefix, depth) {
+			candidates = append(candidates, entry{prefix: s, key: listed.Name[len(s):], created: listed.Created})
 		}
 		if e, found = c.first(newestFirst(candidates), key, depth, usable); found || len(candidates) == 0 {
 			break
@@ -109,23 +107,23 @@ func (c *cache) match(s shelf, key string, usable func(*entry) bool) (entry, boo
 }
 
 // matchExactly also returns the buckets' other entries, if it had to list them.
-func (c *cache) matchExactly(s shelf, key string, usable func(*entry) bool) (e entry, others []entry, found bool) {
-	if e, found = c.first([]entry{{shelf: s, key: key}}, key, 1, usable); found {
+func (c *cache) matchExactly(s keyPrefix, key string, usable func(*entry) bool) (e entry, others []entry, found bool) {
+	if e, found = c.first([]entry{{prefix: s, key: key}}, key, 1, usable); found {
 		return e, nil, true
 	}
-	exact, others := c.noticed(s, key)
+	exact, others := c.listBuckets(s, key)
 	e, found = c.first(exact, key, maxCandidates, usable)
 	return e, others, found
 }
 
-// first completes each candidate in turn, from its notice or from the index.
+// first completes each candidate in turn, from the buckets' index or from this box's.
 func (c *cache) first(candidates []entry, prefix string, limit int, usable func(*entry) bool) (entry, bool) {
 	for _, e := range candidates[:min(len(candidates), limit)] {
 		var found bool
-		if e.notice != "" {
-			found = c.readNotice(&e)
+		if e.bucketName != "" {
+			found = c.readBucketEntry(&e)
 		} else {
-			e, _, found = c.indexed(e.name(), c.local.Get)
+			e, _, found = c.indexed(e.name(), c.store.GetLocal)
 		}
 		if found && strings.HasPrefix(e.key, prefix) && usable(&e) {
 			return e, true
@@ -135,9 +133,8 @@ func (c *cache) first(candidates []entry, prefix string, limit int, usable func(
 }
 
 func (c *cache) hasArchive(e *entry) bool {
-	var size [1]int64
-	c.store.Sizes(c.ctx, []origin.Key{e.archive()}, size[:])
-	return size[0] != pagecache.Absent
+	_, present := c.store.Has(c.ctx, e.archive())
+	return present
 }
 
 type listed struct {
@@ -151,12 +148,12 @@ type listed struct {
 func (c *caller) list(prefix string) []listed {
 	found := []listed{}
 	for _, scope := range c.readable {
-		s := shelfOf(c.repository, scope, "")
-		for _, item := range c.local.List(c.key(index, s[:halfBytes]), listDepth) {
+		s := prefixOf(c.repository, scope, "")
+		for _, item := range c.store.ListLocal(index.Key(s[:halfBytes]), listDepth) {
 			if len(found) == maxListed || !strings.HasPrefix(item.Name[len(s):], prefix) {
 				continue
 			}
-			if e, version, ok := c.indexed([]byte(item.Name), c.local.Peek); ok {
+			if e, version, ok := c.indexed([]byte(item.Name), c.store.PeekLocal); ok {
 				found = append(found, listed{e.key, version, scope, e.created.UTC()})
 			}
 		}

@@ -3,8 +3,9 @@ package actions
 import (
 	"cmp"
 	"encoding/json"
-	"fmt"
 	"slices"
+
+	"rackcache/frontends/internal/failure"
 
 	"google.golang.org/protobuf/encoding/protowire"
 )
@@ -37,7 +38,7 @@ func (r *twirpRequest) decodeJSON(body []byte) error {
 	if text := cmp.Or(sent.SnakeSizeBytes, sent.SizeBytes); text != "" {
 		size, err := text.Int64()
 		if err != nil {
-			return failure{invalid, fmt.Sprintf("size_bytes %.40q is not a whole number", text)}
+			return failure.Invalid.Errorf("size_bytes %.40q is not a whole number", text)
 		}
 		r.size = &size
 	}
@@ -48,7 +49,7 @@ func (r *twirpRequest) decodeProtobuf(body []byte, fields requestFields) error {
 	for len(body) > 0 {
 		number, kind, length := protowire.ConsumeField(body)
 		if length < 0 {
-			return failure{invalid, "the body is not a protobuf message"}
+			return failure.Invalid.Errorf("the body is not a protobuf message")
 		}
 		value := body[:length]
 		_, _, tagBytes := protowire.ConsumeTag(value)

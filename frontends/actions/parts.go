@@ -3,12 +3,12 @@ package actions
 import (
 	"cmp"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"slices"
 	"strings"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -20,38 +20,38 @@ const (
 )
 
 // parts are named by their upload's id, a letter, and what the letter calls for.
-var parts = pagecache.NewOrderedNamespace("actions-part")
+var parts = &origin.Space{Namespace: pagecache.NewOrderedNamespace("actions-part")}
 
 const (
 	rangePart = 'r' // the offset (8 bytes). A whole blob is the range at 0.
 	blockPart = 'b' // the block's id. It counts only once a list has named it.
 )
 
-func (c *cache) partKey(u *upload, kind byte, name []byte) pagecache.Key {
-	return c.key(parts, append(append(idBytes(u.id), kind), name...))
+func partKey(u *upload, kind byte, name []byte) origin.Key {
+	return parts.Key(append(append(idBytes(u.id), kind), name...))
 }
 
-func (c *cache) rangeKey(u *upload, offset int64) pagecache.Key {
-	return c.partKey(u, rangePart, binary.BigEndian.AppendUint64(nil, uint64(offset)))
+func rangeKey(u *upload, offset int64) origin.Key {
+	return partKey(u, rangePart, binary.BigEndian.AppendUint64(nil, uint64(offset)))
 }
 
 // receivePart streams a body into the log. The length may be pagecache.UnknownSize.
-func (c *cache) receivePart(u *upload, key pagecache.Key, body *server.Body, length int64) error {
+func (c *cache) receivePart(u *upload, key origin.Key, body *server.Body, length int64) error {
 	return u.addPart(func() error {
-		if _, resent := c.local.PeekSize(key); !resent && c.local.Count(c.key(parts, idBytes(u.id))) >= maxParts {
-			return failure{tooLarge, fmt.Sprintf("an upload has at most %d parts", maxParts)}
+		if !c.store.HasLocal(key) && c.store.CountLocal(parts.Key(idBytes(u.id))) >= maxParts {
+			return failure.TooLarge.Errorf("an upload has at most %d parts", maxParts)
 		}
-		w := c.local.NewWriter(length)
+		w := c.store.NewWriter(length)
 		defer w.Close()
 		size, err := w.ReadFrom(body)
 		if err == nil && length != pagecache.UnknownSize && size != length {
-			err = failure{invalid, fmt.Sprintf("the range is of %d bytes, but the body of %d", length, size)}
+			err = failure.Invalid.Errorf("the range is of %d bytes, but the body of %d", length, size)
 		}
 		if err == nil {
 			err = w.Commit(key, nil)
 		}
 		if err == nil && size >= flushedPartBytes {
-			err = c.local.Sync()
+			err = c.store.Sync()
 		}
 		return err
 	})
@@ -60,16 +60,16 @@ func (c *cache) receivePart(u *upload, key pagecache.Key, body *server.Body, len
 // joinBlocks makes the listed blocks the whole blob.
 func (c *cache) joinBlocks(u *upload, blocks []string) error {
 	return u.addPart(func() error {
-		w := c.local.NewWriter(pagecache.UnknownSize)
+		w := c.store.NewWriter(pagecache.UnknownSize)
 		defer w.Close()
 		for _, id := range blocks {
-			if err := w.SpliceStored(c.partKey(u, blockPart, []byte(id)), 0); errors.Is(err, pagecache.ErrNotFound) {
-				return failure{badBlockList, fmt.Sprintf("the block %q was not uploaded", id)}
+			if err := w.SpliceStored(partKey(u, blockPart, []byte(id)), 0); failure.IsMiss(err) {
+				return failure.BadParts.Errorf("the block %q was not uploaded", id)
 			} else if err != nil {
 				return err
 			}
 		}
-		return w.Commit(c.rangeKey(u, 0), nil)
+		return w.Commit(rangeKey(u, 0), nil)
 	})
 }
 
@@ -78,9 +78,9 @@ func (c *cache) finalize(u *upload, size *int64) error {
 	if err := c.checkSize(size); err != nil {
 		return err
 	}
-	return u.commit(size, func() error {
-		uploaded := c.local.List(c.key(parts, idBytes(u.id)), maxParts+1)
-		w := c.local.NewWriter(pagecache.UnknownSize)
+	return u.commit(c, size, func() error {
+		uploaded := c.store.ListLocal(parts.Key(idBytes(u.id)), maxParts+1)
+		w := c.store.NewWriter(pagecache.UnknownSize)
 		defer w.Close()
 		if err := c.joinRanges(w, uploaded); err != nil {
 			return err
@@ -90,37 +90,37 @@ func (c *cache) finalize(u *upload, size *int64) error {
 		}
 		e, done := u.entry(u.id), u.reservation
 		done.Completed, done.Size = true, new(w.Size())
-		if err := c.store.Commit(w, e.archive(), nil); err != nil {
+		if err := w.Commit(e.archive(), nil); err != nil {
 			return err
 		}
 		if err := c.publish(e, u.Version); err != nil {
 			return err
 		}
-		if err := cmp.Or(c.save(u.id, &done), c.local.Sync()); err != nil {
+		if err := cmp.Or(c.save(u.id, &done), c.store.Sync()); err != nil {
 			return err
 		}
 		u.Size = done.Size
-		go c.dropParts(uploaded)
+		go dropParts(c.store.Detached(), uploaded)
 		return nil
 	})
 }
 
-func (c *cache) joinRanges(w *pagecache.Writer, uploaded []pagecache.Listed) error {
+func (c *cache) joinRanges(w *origin.Writer, uploaded []pagecache.Listed) error {
 	const kindAt = 8
 	ranges := slices.DeleteFunc(slices.Clone(uploaded), func(p pagecache.Listed) bool { return p.Name[kindAt] != rangePart })
 	if len(ranges) == 0 && len(uploaded) > 0 {
-		return failure{invalid, "blocks were uploaded, but no list of them"}
+		return failure.Invalid.Errorf("blocks were uploaded, but no list of them")
 	}
 	slices.SortFunc(ranges, func(a, b pagecache.Listed) int { return strings.Compare(a.Name, b.Name) })
 	for _, part := range ranges {
 		offset := int64(binary.BigEndian.Uint64([]byte(part.Name[kindAt+1:])))
 		if offset > w.Size() {
-			return failure{invalid, fmt.Sprintf("bytes %d to %d were not uploaded", w.Size(), offset-1)}
+			return failure.Invalid.Errorf("bytes %d to %d were not uploaded", w.Size(), offset-1)
 		}
 		if offset+part.Size <= w.Size() {
 			continue
 		}
-		if err := w.SpliceStored(c.key(parts, []byte(part.Name)), w.Size()-offset); err != nil {
+		if err := w.SpliceStored(parts.Key([]byte(part.Name)), w.Size()-offset); err != nil {
 			return err
 		}
 	}
@@ -128,9 +128,9 @@ func (c *cache) joinRanges(w *pagecache.Writer, uploaded []pagecache.Listed) err
 }
 
 // dropParts frees the index sooner than eviction would, so it may as well fail.
-func (c *cache) dropParts(uploaded []pagecache.Listed) {
+func dropParts(store *origin.BoundStore, uploaded []pagecache.Listed) {
 	for _, part := range uploaded {
-		if c.local.Delete(c.key(parts, []byte(part.Name))) != nil {
+		if store.Delete(parts.Key([]byte(part.Name))) != nil {
 			return
 		}
 	}

@@ -5,9 +5,10 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
-	"fmt"
 	"time"
 
+	"rackcache/frontends/internal/failure"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -18,13 +19,13 @@ const idleLimit = 5 * time.Minute
 // no memory while it is idle, and is evicted in time if it is abandoned.
 var (
 	// reservations are named by the id, and are JSON.
-	reservations = pagecache.NewNamespace("actions-reservation")
+	reservations = &origin.Space{Namespace: pagecache.NewNamespace("actions-reservation")}
 	// claims are named like the index, and their metadata is the id that has the key.
-	claims = pagecache.NewNamespace("actions-claim")
+	claims = &origin.Space{Namespace: pagecache.NewNamespace("actions-claim")}
 )
 
 type reservation struct {
-	Shelf   []byte `json:"shelf"`
+	Prefix  []byte `json:"shelf"`
 	Key     string `json:"key"`
 	Version string `json:"version"`
 	// Size is what the client has declared, if it has, and then what was committed.
@@ -32,7 +33,9 @@ type reservation struct {
 	Completed bool   `json:"completed,omitempty"`
 }
 
-func (r *reservation) entry(id uint64) entry { return entry{shelf: shelf(r.Shelf), key: r.Key, id: id} }
+func (r *reservation) entry(id uint64) entry {
+	return entry{prefix: keyPrefix(r.Prefix), key: r.Key, id: id}
+}
 
 func idBytes(id uint64) []byte { return binary.BigEndian.AppendUint64(nil, id) }
 
@@ -44,18 +47,18 @@ func newID() uint64 {
 }
 
 var (
-	errDuplicate = failure{duplicate, "cache entry with the same key, version, and scope already exists"}
-	errNoUpload  = failure{unknown, "there is no such upload; it may have been idle for too long"}
+	errDuplicate = failure.Exists.Errorf("cache entry with the same key, version, and scope already exists")
+	errNoUpload  = failure.Miss.Errorf("there is no such upload; it may have been idle for too long")
 )
 
 // writeTarget returns the entry that the caller would write under a key.
 func (c *caller) writeTarget(key, version string) (entry, error) {
-	return entry{shelf: shelfOf(c.repository, c.writable, version), key: key}, cmp.Or(c.mayWrite(), checkKey(key), checkVersion(version))
+	return entry{prefix: prefixOf(c.repository, c.writable, version), key: key}, cmp.Or(c.mayWrite(), checkKey(key), checkVersion(version))
 }
 
 func (c *caller) mayWrite() error {
 	if c.writable == "" {
-		return failure{denied, "cache write denied: this client may only read"}
+		return failure.Denied.Errorf("cache write denied: this client may only read")
 	}
 	return nil
 }
@@ -65,7 +68,7 @@ func (c *caller) reserve(key, version string, size *int64) (id uint64, err error
 	if err := cmp.Or(err, c.checkSize(size)); err != nil {
 		return 0, err
 	}
-	if _, _, exists := c.matchExactly(wanted.shelf, key, c.hasArchive); exists {
+	if _, _, exists := c.matchExactly(wanted.prefix, key, c.hasArchive); exists {
 		return 0, errDuplicate
 	}
 
@@ -75,25 +78,25 @@ func (c *caller) reserve(key, version string, size *int64) (id uint64, err error
 		return 0, errDuplicate
 	}
 	id = newID()
-	if err := c.save(id, &reservation{Shelf: wanted.shelf[:], Key: key, Version: version, Size: size}); err != nil {
+	if err := c.save(id, &reservation{Prefix: wanted.prefix[:], Key: key, Version: version, Size: size}); err != nil {
 		return 0, err
 	}
-	return id, c.local.Put(c.key(claims, name), idBytes(id), nil)
+	return id, c.store.Put(claims.Key(name), idBytes(id), nil)
 }
 
 func (c *cache) checkSize(size *int64) error {
-	switch limit := c.local.MaxObjectBytes(); {
+	switch limit := c.store.MaxObjectBytes(); {
 	case size == nil:
 	case *size < 0:
-		return failure{invalid, fmt.Sprintf("the size %d is negative", *size)}
+		return failure.Invalid.Errorf("the size %d is negative", *size)
 	case *size > limit:
-		return failure{tooLarge, fmt.Sprintf("an archive of %d bytes is over the limit of %d, half the store", *size, limit)}
+		return failure.TooLarge.Errorf("an archive of %d bytes is over the limit of %d, half the store", *size, limit)
 	}
 	return nil
 }
 
 func (c *cache) claimant(name []byte) (id uint64, claimed bool) {
-	claim, err := c.local.Get(c.key(claims, name))
+	claim, err := c.store.GetLocal(claims.Key(name))
 	if err != nil {
 		return 0, false
 	}
@@ -103,18 +106,17 @@ func (c *cache) claimant(name []byte) (id uint64, claimed bool) {
 
 // stillHolds reports whether an upload keeps others from its key.
 func (c *cache) stillHolds(id uint64) bool {
-	busy := c.uploads.isOpen(uploadKey{c.tenant, id})
+	busy := c.uploads.isOpen(uploadKey{c.store.Tenant(), id})
 	r, active, err := c.load(id)
 	switch {
 	case err != nil:
 		return false
 	case r.Completed: // It may have been a moment ago.
 		e := r.entry(id)
-		_, indexed := c.local.PeekSize(c.key(index, e.name()))
 		_, stored := c.store.SizeLocal(e.archive())
-		return indexed && stored
+		return stored && c.store.HasLocal(index.Key(e.name()))
 	}
-	for _, part := range c.local.List(c.key(parts, idBytes(id)), 1) {
+	for _, part := range c.store.ListLocal(parts.Key(idBytes(id)), 1) {
 		active = part.Created
 	}
 	return busy || c.uploads.since(active) < idleLimit
@@ -125,17 +127,19 @@ func (c *cache) save(id uint64, r *reservation) error {
 	if err != nil {
 		return err
 	}
-	return c.local.Put(c.key(reservations, idBytes(id)), nil, encoded)
+	return c.store.Put(reservations.Key(idBytes(id)), nil, encoded)
 }
 
 func (c *cache) load(id uint64) (r reservation, saved time.Time, err error) {
-	record, err := c.local.Get(c.key(reservations, idBytes(id)))
-	if err != nil {
+	record, err := c.store.GetLocal(reservations.Key(idBytes(id)))
+	if failure.IsMiss(err) {
 		return r, saved, errNoUpload
+	} else if err != nil {
+		return r, saved, err
 	}
 	defer record.Close()
 	encoded, err := record.AppendTo(nil)
-	if err != nil || json.Unmarshal(encoded, &r) != nil || len(r.Shelf) != len(shelf{}) {
+	if err != nil || json.Unmarshal(encoded, &r) != nil || len(r.Prefix) != len(keyPrefix{}) {
 		return r, saved, errNoUpload
 	}
 	return r, record.Created(), nil

@@ -2,27 +2,26 @@ package actions
 
 import (
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
 const restPrefix = "/_apis/artifactcache/"
 
-func refuseREST(r *server.Request, err error) {
-	f := failureOf(err)
-	server.SendJSON(r, f.kind.status, struct {
+func refuseREST(r *server.Request, class *failure.Class, message string) {
+	server.SendJSON(r, apiStatus(class), struct {
 		Message string `json:"message"`
 		TypeKey string `json:"typeKey"`
-	}{f.message, f.kind.restKey})
+	}{message, class.REST})
 }
 
-func (f *Frontend) serveREST(r *server.Request) error {
+func (f *service) serveREST(r *server.Request) error {
 	c, err := f.admit(r)
 	if err != nil {
 		return err
@@ -49,11 +48,11 @@ func (f *Frontend) serveREST(r *server.Request) error {
 	case "POST caches":
 		return c.restCommit(r, id)
 	}
-	return failure{noRoute, "no such route"}
+	return failure.NoRoute.Errorf("no such route")
 }
 
-func readJSON[T any](c *caller, r *server.Request, into *T) error {
-	return c.options.Intake.ReceiveBody(r, maxRequestBytes, func(body []byte) error {
+func readJSON[T any](r *server.Request, into *T) error {
+	return r.Body().Receive(maxRequestBytes, func(body []byte) error {
 		if len(body) == 0 {
 			return nil
 		}
@@ -63,7 +62,7 @@ func readJSON[T any](c *caller, r *server.Request, into *T) error {
 
 func decodeJSON[T any](body []byte, into *T) error {
 	if err := json.Unmarshal(body, into); err != nil {
-		return failure{invalid, fmt.Sprintf("the body is not the JSON that was expected: %.200v", err)}
+		return failure.Invalid.Errorf("the body is not the JSON that was expected: %.200v", err)
 	}
 	return nil
 }
@@ -90,7 +89,7 @@ func (c *caller) restReserve(r *server.Request) error {
 		Key, Version string
 		CacheSize    *int64
 	}
-	if err := readJSON(c, r, &request); err != nil {
+	if err := readJSON(r, &request); err != nil {
 		return err
 	}
 	id, err := c.reserve(request.Key, request.Version, request.CacheSize)
@@ -112,7 +111,7 @@ func (c *caller) restPatch(r *server.Request, u *upload) error {
 		last, _ = strconv.ParseInt(bounds[2], 10, 64)
 	}
 	if bounds == nil || last < first {
-		return failure{invalid, "a Content-Range such as bytes 0-1023/* is needed"}
+		return failure.Invalid.Errorf("a Content-Range such as bytes 0-1023/* is needed")
 	}
 	if err := c.checkSize(new(last + 1)); err != nil {
 		return err
@@ -121,12 +120,12 @@ func (c *caller) restPatch(r *server.Request, u *upload) error {
 		return err
 	}
 	r.HTTP.SetStatusCode(http.StatusNoContent)
-	return c.receivePart(u, c.rangeKey(u, first), r.Body(), last-first+1)
+	return c.receivePart(u, rangeKey(u, first), r.Body(), last-first+1)
 }
 
 func (c *caller) restCommit(r *server.Request, id uint64) error {
 	var request struct{ Size *int64 }
-	if err := readJSON(c, r, &request); err != nil {
+	if err := readJSON(r, &request); err != nil {
 		return err
 	}
 	r.HTTP.SetStatusCode(http.StatusCreated)

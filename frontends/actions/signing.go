@@ -1,16 +1,14 @@
 package actions
 
 import (
-	"crypto/hmac"
-	"crypto/sha256"
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"net/url"
 	"strconv"
 	"strings"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 )
@@ -21,20 +19,15 @@ const (
 	uploadLife, downloadLife = 6 * time.Hour, time.Hour
 )
 
-// A signer signs a path and named values, as SDKs add to the query and reorder it.
-type signer struct{ secret []byte }
-
-func (s signer) signature(path, tenant, expiry string) string {
-	mac := hmac.New(sha256.New, s.secret)
-	fmt.Fprintf(mac, "%q %q %q", path, tenant, expiry)
-	return hex.EncodeToString(mac.Sum(nil))
-}
+// signingPurpose chooses the secret. A signature covers a path and named values, and
+// not the query, as SDKs add to that and reorder it.
+const signingPurpose = "actions URLs"
 
 func (c *cache) signedURL(r *server.Request, path string, life time.Duration) string {
 	expiry := strconv.FormatInt(time.Now().Add(life).Unix(), 10)
-	query := url.Values{"exp": {expiry}, "sig": {c.signer.signature(path, c.tenant, expiry)}}
-	if c.tenant != "" {
-		query.Set("ns", c.tenant)
+	query := url.Values{"exp": {expiry}, "sig": {c.store.Sign(signingPurpose, path, expiry)}}
+	if tenant := c.store.Tenant(); tenant != "" {
+		query.Set("ns", tenant)
 	}
 	base := r.BaseURL()
 	if c.options.PublicURL != nil {
@@ -44,16 +37,16 @@ func (c *cache) signedURL(r *server.Request, path string, life time.Duration) st
 }
 
 // verify returns the cache that a signed URL is for.
-func (f *Frontend) verify(r *server.Request) (cache, error) {
+func (f *service) verify(r *server.Request) (cache, error) {
 	query := r.HTTP.QueryArgs()
-	tenant, expiry := string(query.Peek("ns")), string(query.Peek("exp"))
-	if !hmac.Equal(query.Peek("sig"), []byte(f.signer.signature(string(r.Path), tenant, expiry))) {
-		return cache{}, failure{denied, "the URL's signature is wrong"}
+	c, expiry := f.cacheOf(r), string(query.Peek("exp"))
+	if c.store = r.Store.Redeem(signingPurpose, string(r.Path), expiry, string(query.Peek("ns")), query.Peek("sig")); c.store == nil {
+		return cache{}, failure.Denied.Errorf("the URL's signature is wrong")
 	}
 	if seconds, _ := strconv.ParseInt(expiry, 10, 64); f.uploads.since(time.Unix(seconds, 0)) > 0 {
-		return cache{}, failure{denied, "the URL has expired"}
+		return cache{}, failure.Denied.Errorf("the URL has expired")
 	}
-	return f.cacheOf(r, tenant), nil
+	return c, nil
 }
 
 func (c *cache) uploadURL(r *server.Request, id uint64) string {

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
@@ -14,12 +15,11 @@ const (
 )
 
 // refuseTwirp has no member named "message", which would hide the code from BuildKit.
-func refuseTwirp(r *server.Request, err error) {
-	f := failureOf(err)
-	server.SendJSON(r, f.kind.status, struct {
+func refuseTwirp(r *server.Request, class *failure.Class, message string) {
+	server.SendJSON(r, apiStatus(class), struct {
 		Code    string `json:"code"`
 		Message string `json:"msg"`
-	}{f.kind.twirp, f.message})
+	}{class.Twirp, message})
 }
 
 var twirpMethods = map[string]struct {
@@ -31,7 +31,7 @@ var twirpMethods = map[string]struct {
 	"GetCacheEntryDownloadURL": {requestFields{restoreKeys: 3, version: 4}, (*caller).getDownloadURL},
 }
 
-func (f *Frontend) serveTwirp(r *server.Request) error {
+func (f *service) serveTwirp(r *server.Request) error {
 	c, err := f.admit(r)
 	if err != nil {
 		return err
@@ -43,12 +43,12 @@ func (f *Frontend) serveTwirp(r *server.Request) error {
 	}
 	method, known := twirpMethods[name]
 	if !ours || !known || !r.HTTP.IsPost() {
-		return failure{noRoute, "no such method; calls of other services need --actions-upstream"}
+		return failure.NoRoute.Errorf("no such method; calls of other services need --actions-upstream")
 	}
 
 	var request twirpRequest
 	binary := bytes.Contains(r.HTTP.Request.Header.ContentType(), []byte("protobuf"))
-	err = f.options.Intake.ReceiveBody(r, maxRequestBytes, func(body []byte) error {
+	err = r.Body().Receive(maxRequestBytes, func(body []byte) error {
 		if binary {
 			return request.decodeProtobuf(body, method.fields)
 		}
@@ -86,14 +86,14 @@ func (c *caller) finalizeEntry(_ *server.Request, request *twirpRequest) (twirpR
 	switch {
 	case err == nil:
 		return finalizeReply{OK: true, ID: id}, nil
-	case failureOf(err).kind == unavailable: // Clients try that again.
+	case server.StatusOf(err) == http.StatusServiceUnavailable: // Clients try that again.
 		return nil, err
 	}
 	return finalizeReply{Message: err.Error()}, nil
 }
 
 func (c *caller) getDownloadURL(r *server.Request, request *twirpRequest) (twirpReply, error) {
-	// BuildKit seeks by x-ms-range alone. S3 would ignore that, and it would not notice.
+	// BuildKit seeks by x-ms-range alone. S3 would ignore that, and it would not record.
 	agent := strings.ToLower(string(r.HTTP.UserAgent()))
 	direct := c.options.DirectDownloads && !strings.Contains(agent, "buildkit") && !strings.Contains(agent, "go-actions-cache")
 	h, found, err := c.lookup(r, withoutEmptyRestoreKeys(append([]string{request.key}, request.restoreKeys...)), request.version, direct)

@@ -2,10 +2,11 @@ package actions
 
 import (
 	"bytes"
-	"fmt"
+	"context"
 	"sync"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
 )
 
@@ -84,7 +85,7 @@ func (t *uploads) use(key uploadKey, work func(*upload) error) error {
 
 // withUpload lends an upload that has not lost its key to another.
 func (c *cache) withUpload(id uint64, work func(*upload) error) error {
-	return c.uploads.use(uploadKey{c.tenant, id}, func(u *upload) error {
+	return c.uploads.use(uploadKey{c.store.Tenant(), id}, func(u *upload) error {
 		if err := c.loadOnce(u); err != nil {
 			return err
 		}
@@ -118,8 +119,8 @@ func (c *caller) withOwnUpload(id uint64, work func(*upload) error) error {
 		return err
 	}
 	return c.withUpload(id, func(u *upload) error {
-		if own := shelfOf(c.repository, c.writable, ""); !bytes.HasPrefix(u.Shelf, own[:halfBytes]) {
-			return failure{denied, "cache write denied: the upload belongs to another repository or branch"}
+		if own := prefixOf(c.repository, c.writable, ""); !bytes.HasPrefix(u.Prefix, own[:halfBytes]) {
+			return failure.Denied.Errorf("cache write denied: the upload belongs to another repository or branch")
 		}
 		return work(u)
 	})
@@ -130,7 +131,7 @@ func (u *upload) addPart(store func() error) error {
 	u.mu.Lock()
 	if u.state != uploading {
 		u.mu.Unlock()
-		return failure{sealed, "the upload is being committed, or has been"}
+		return failure.Conflict.Errorf("the upload is being committed, or has been")
 	}
 	u.inFlight++
 	u.mu.Unlock()
@@ -145,18 +146,18 @@ func (u *upload) addPart(store func() error) error {
 }
 
 // commit runs finalize alone and at most once with success. The size may be nil.
-func (u *upload) commit(size *int64, finalize func() error) error {
+func (u *upload) commit(c *cache, size *int64, finalize func() error) error {
 	u.mu.Lock()
-	for u.state == finalizing {
-		u.changed.Wait()
+	if err := u.waitWhile(c, func() bool { return u.state == finalizing }); err != nil {
+		u.mu.Unlock()
+		return err
 	}
 	if u.state == completed {
 		defer u.mu.Unlock()
 		return checkCommitted(size, *u.Size)
 	}
-	for u.state = finalizing; u.inFlight > 0; {
-		u.changed.Wait()
-	}
+	u.state = finalizing
+	err := u.waitWhile(c, func() bool { return u.inFlight > 0 })
 	u.mu.Unlock()
 
 	outcome := uploading
@@ -166,16 +167,33 @@ func (u *upload) commit(size *int64, finalize func() error) error {
 		u.state = outcome
 		u.changed.Broadcast()
 	}()
-	err := finalize()
+	if err == nil {
+		err = finalize()
+	}
 	if err == nil {
 		outcome = completed
 	}
 	return err
 }
 
+// waitWhile is called with the lock. What it waits for goes at the pace of the client.
+func (u *upload) waitWhile(c *cache, busy func() bool) error {
+	c.memory.BeginClientWait()
+	defer c.memory.EndClientWait()
+	defer context.AfterFunc(c.ctx, func() {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		u.changed.Broadcast()
+	})()
+	for busy() && c.ctx.Err() == nil {
+		u.changed.Wait()
+	}
+	return c.ctx.Err()
+}
+
 func checkCommitted(size *int64, uploaded int64) error {
 	if size != nil && *size != uploaded {
-		return failure{invalid, fmt.Sprintf("the size is given as %d, but %d bytes were uploaded", *size, uploaded)}
+		return failure.Invalid.Errorf("the size is given as %d, but %d bytes were uploaded", *size, uploaded)
 	}
 	return nil
 }

@@ -15,7 +15,7 @@ import (
 
 func TestPartsInAnyOrderAreCommittedWithoutACopy(t *testing.T) {
 	const partBytes = 700_001
-	j, archive := newJob(t, Options{}), testbed.Content(1, 8*partBytes)
+	j, archive := newJob(t, Settings{}), testbed.Content(1, 8*partBytes)
 	route := j.reserve("k")
 	j.patch(route, 0, make([]byte, partBytes)).Is(204)
 	var parts sync.WaitGroup
@@ -40,11 +40,11 @@ func TestPartsInAnyOrderAreCommittedWithoutACopy(t *testing.T) {
 	j.Device.CutPower()
 	j.Close()
 	j.Device.Reboot()
-	serve(servertest.Open(t, j.Device), Options{}).restores(archive)
+	serve(servertest.Open(t, j.Device), Settings{}).restores(archive)
 }
 
 func TestACommitWaitsForPartsInFlightAndRefusesNewOnes(t *testing.T) {
-	j, archive := newJob(t, Options{}), testbed.Content(1, 200_000)
+	j, archive := newJob(t, Settings{}), testbed.Content(1, 200_000)
 	route := j.reserve("k")
 	body, feed := io.Pipe()
 	var requests sync.WaitGroup
@@ -64,7 +64,7 @@ func TestACommitWaitsForPartsInFlightAndRefusesNewOnes(t *testing.T) {
 }
 
 func TestBlocksAcrossARestart(t *testing.T) {
-	j, a, b := newJob(t, Options{}), testbed.Content(1, 300_000), []byte("second")
+	j, a, b := newJob(t, Settings{}), testbed.Content(1, 300_000), []byte("second")
 	signed := j.parse(j.twirp("CreateCacheEntry", "k", "").Is(200)).UploadURL
 	j.Put(signed+"&comp=block&blockid="+url.QueryEscape("a+/="), []byte("replaced")).Is(201)
 	j.Put(signed+"&comp=block&blockid=YmI%3D", b).Is(201)
@@ -96,7 +96,7 @@ func TestBlocksAcrossARestart(t *testing.T) {
 }
 
 func TestProtobuf(t *testing.T) {
-	j := newJob(t, Options{})
+	j := newJob(t, Settings{})
 	call := func(method string, message []byte) servertest.Reply {
 		return j.Do("POST", twirpPrefix+cacheService+method, message, "Content-Type: application/protobuf")
 	}
@@ -113,7 +113,7 @@ func TestProtobuf(t *testing.T) {
 }
 
 func TestAnAbandonedReservationGivesWay(t *testing.T) {
-	j := newJob(t, Options{})
+	j := newJob(t, Settings{})
 	abandoned := j.reserve("k")
 	j.patch(abandoned, 0, []byte("x")).Is(204)
 	j.tryReserve("k").Is(409)
@@ -125,7 +125,7 @@ func TestAnAbandonedReservationGivesWay(t *testing.T) {
 }
 
 func TestSignatures(t *testing.T) {
-	j := newJob(t, Options{PublicURL: &url.URL{Scheme: "https", Host: "cache.example", Path: "/"}})
+	j := newJob(t, Settings{PublicURL: &url.URL{Scheme: "https", Host: "cache.example", Path: "/"}})
 	j.save("done")
 	upload, download := j.parse(j.twirp("CreateCacheEntry", "k", "")).UploadURL, j.parse(j.lookup("done")).ArchiveLocation
 	if !strings.HasPrefix(upload, "https://cache.example/upload/") {
@@ -144,7 +144,7 @@ func TestSignatures(t *testing.T) {
 }
 
 func TestBadRequestsStoreNothing(t *testing.T) {
-	j := newJob(t, Options{})
+	j := newJob(t, Settings{})
 	for _, key := range []string{"", "a,b", "a\nb", strings.Repeat("k", 513), strings.Repeat("😀", 257)} {
 		j.tryReserve(key).Is(400, `"message":"the key`)
 		j.twirp("CreateCacheEntry", key, "").Is(400, `"code":"invalid_argument"`)

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
@@ -34,14 +35,14 @@ func newUpstreamTransport() http.RoundTripper {
 }
 
 // forward passes on a call, which is short: artifacts go straight to their own URLs.
-func (f *Frontend) forward(r *server.Request, route string) error {
+func (f *service) forward(r *server.Request, route string) error {
 	if !twirpRoute.MatchString(route) || !r.HTTP.IsPost() {
-		return failure{noRoute, "no such method"}
+		return failure.NoRoute.Errorf("no such method")
 	}
 	var body []byte
-	err := f.options.Intake.ReceiveBody(r, maxRequestBytes, func(message []byte) error {
+	err := r.Body().Receive(maxRequestBytes, func(message []byte) error {
 		body = bytes.Clone(message)
-		return nil
+		return r.Memory.Acquire(r.Context(), int64(len(body)))
 	})
 	if err != nil {
 		return err

@@ -23,6 +23,7 @@ type Frontend struct {
 	started time.Time
 	metrics *metrics.Set
 	store   atomic.Pointer[origin.Store]
+	budget  atomic.Pointer[server.Budget]
 	history history
 }
 
@@ -34,17 +35,22 @@ func New(version string, set *metrics.Set) *Frontend {
 // SetStore makes the box ready.
 func (f *Frontend) SetStore(store *origin.Store) { f.store.Store(store) }
 
+// SetBudget has the metrics tell of a budget.
+func (f *Frontend) SetBudget(budget *server.Budget) { f.budget.Store(budget) }
+
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
-	return append(f.probeRoutes(lintedFamilies),
+	return append(f.probeRoutes(passesLint),
 		route("/", server.Readers, servePage), route("/status", server.Readers, f.serveStatus),
 		server.Route{Frontend: "admin", Prefix: profilePrefix, Rule: server.Admins, Handle: server.ReadOnly(serveProfile)})
 }
 
 // CacheyRoutes returns the routes to mount on a port that stands in for Cachey.
-func (f *Frontend) CacheyRoutes() []server.Route { return f.probeRoutes(cacheyFamilies) }
+func (f *Frontend) CacheyRoutes() []server.Route {
+	return f.probeRoutes(func(string) bool { return true })
+}
 
-func (f *Frontend) probeRoutes(exported []family) []server.Route {
+func (f *Frontend) probeRoutes(exported func(name string) bool) []server.Route {
 	return []server.Route{
 		route("/healthz", server.Anyone, sendOK), route("/readyz", server.Anyone, f.serveReady),
 		route("/metrics", server.Readers, func(r *server.Request) { f.serveMetrics(r, exported) }),
@@ -63,7 +69,7 @@ func (f *Frontend) Health() error {
 	if store == nil {
 		return errLoading
 	}
-	return store.Local().Health()
+	return store.Health()
 }
 
 func (f *Frontend) serveReady(r *server.Request) {

@@ -3,98 +3,131 @@ package admin
 import (
 	"bytes"
 	"fmt"
-	"io"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/server"
 	"rackcache/origin"
-	"rackcache/pagecache"
 )
 
-func (f *Frontend) serveMetrics(r *server.Request, exported []family) {
-	var series bytes.Buffer
-	ready := uint64(0)
-	if f.Health() == nil {
-		ready = 1
-	}
-	metrics.WriteGaugeUint64(&series, "rackcache_ready", ready)
+// passesLint leaves out a name of Cachey's that promtool objects to. That one is
+// exported only on a port that stands in for Cachey.
+func passesLint(name string) bool { return !strings.HasSuffix(name, "_per_sec") }
+
+func (f *Frontend) serveMetrics(r *server.Request, exported func(name string) bool) {
+	s := snapshot{metrics.NewSet()}
+	s.gauge("rackcache_ready", "1 once the index is loaded and while the device works.", oneIf(f.Health() == nil))
 	if store := f.store.Load(); store != nil {
-		writeStoreMetrics(&series, store.Local().Stats())
-		writeBucketMetrics(&series, store)
+		s.addStore(store.Stats())
+		s.addBuckets(store)
 	}
-	f.metrics.WritePrometheus(&series)
-	metrics.WriteProcessMetrics(&series)
-	metrics.WriteFDMetrics(&series)
-	r.SendBytes("text/plain; version=0.0.4", document(series.Bytes(), exported))
+	if budget := f.budget.Load(); budget != nil {
+		s.addBudget(budget)
+	}
+	s.addProcess()
+	var text bytes.Buffer
+	s.set.WritePrometheus(&text)
+	f.metrics.WritePrometheus(&text)
+	r.SendBytes("text/plain; version=0.0.4", groupByFamily(text.String(), exported))
 }
 
-// document groups series by family under a help text, which the library lacks.
-func document(series []byte, exported []family) (page []byte) {
-	byName := map[string][]byte{}
-	for line := range bytes.Lines(series) {
-		name := string(line[:max(bytes.IndexAny(line, "{ "), 0)])
-		byName[name] = append(byName[name], line...)
-	}
-	for _, f := range exported {
-		lines := byName[f.name]
-		if f.kind == histogram {
-			lines = slices.Concat(byName[f.name+"_bucket"], byName[f.name+"_sum"], byName[f.name+"_count"])
-		}
-		if len(lines) > 0 {
-			page = fmt.Appendf(page, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n%[4]s", f.name, f.help, f.kind, lines)
-		}
-	}
-	return page
+// A snapshot is the metrics that are read when they are asked for. A name may have labels.
+type snapshot struct{ set *metrics.Set }
+
+func (s snapshot) add(kind server.MetricType, name, help string, value float64) {
+	server.Describe(s.set, kind, familyOf(name), help)
+	s.set.NewGauge(name, nil).Set(value)
 }
 
-func writeStoreMetrics(w io.Writer, s pagecache.Stats) {
-	gauge := func(name string, value int64) { metrics.WriteGaugeUint64(w, "rackcache_"+name, uint64(value)) }
-	gauge("store_capacity_bytes", s.CapacityBytes)
-	gauge("store_record_bytes", s.RecordBytes)
-	gauge("store_objects", s.Objects)
-	gauge("store_index_bytes", s.IndexBytes)
-	gauge("store_memory_bytes", s.MemoryBytes)
-	gauge("store_loans", int64(s.Loans))
-
-	total := func(name string, value int64) {
-		metrics.WriteCounterUint64(w, "rackcache_"+name+"_total", uint64(value))
-	}
-	total("store_memory_hits", s.MemoryHits)
-	total("store_uploaded_bytes", s.UploadedBytes)
-	total("store_copied_bytes", s.CopiedBytes)
-	total("store_writer_waits", s.WriterWaits)
-	total("store_evictions", s.Evictions)
-	total("store_early_evictions", s.EarlyEvictions)
-	total("store_damaged_records", s.Damaged)
-	total("device_read_bytes", s.DeviceReadBytes)
-	total("device_written_bytes", s.DeviceWrittenBytes)
-	total("device_flushes", s.Flushes)
-
-	// Absent before the first eviction, so that an alert on a low age stays quiet.
-	if s.EvictedAge > 0 {
-		metrics.WriteGaugeFloat64(w, "rackcache_store_youngest_evicted_age_seconds", s.EvictedAge.Seconds())
-	}
+func (s snapshot) gauge(name, help string, value int64) {
+	s.add(server.Gauge, name, help, float64(value))
 }
 
-func writeBucketMetrics(w io.Writer, store *origin.Store) {
-	traffic, set := store.Traffic(), metrics.NewSet()
-	set.NewCounter("rackcache_origin_downloads_total").Set(uint64(traffic.Downloads))
-	set.NewCounter("rackcache_origin_hedges_total").Set(uint64(traffic.Hedges))
-	set.NewCounter("rackcache_origin_downloaded_bytes_total").Set(uint64(traffic.Bytes))
+func (s snapshot) counter(name, help string, value int64) {
+	s.add(server.Counter, name, help, float64(value))
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+func (s snapshot) addBuckets(store *origin.Store) {
+	traffic := store.Traffic()
+	s.counter("rackcache_origin_downloads_total", "Objects and pages that were asked of buckets.", traffic.Downloads)
+	s.counter("rackcache_origin_hedges_total", "Second requests that were raced against slow ones.", traffic.Hedges)
+	s.counter("rackcache_origin_downloaded_bytes_total", "Read from buckets.", traffic.Bytes)
 	for _, b := range store.Buckets() {
 		labels := "{bucket=" + server.Label(b.Name) + "}"
-		up := 0.0
-		if b.Problem == nil {
-			up = 1
-		}
-		set.NewGauge("rackcache_bucket_up"+labels, nil).Set(up)
-		set.NewGauge("rackcache_bucket_error_rate"+labels, nil).Set(b.ErrorRate)
-		set.NewGauge("rackcache_bucket_latency_seconds"+labels, nil).Set(b.MeanLatency.Seconds())
-		set.NewGauge("rackcache_bucket_backlog"+labels, nil).Set(float64(b.Backlog))
-		set.NewCounter("rackcache_bucket_uploads_total" + labels).Set(uint64(b.Uploaded))
-		set.NewCounter("rackcache_bucket_lost_uploads_total" + labels).Set(uint64(b.Lost))
+		s.gauge("rackcache_bucket_up"+labels, "1 unless a backing bucket fails reads or uploads.", oneIf(b.Problem == nil))
+		s.add(server.Gauge, "rackcache_bucket_error_rate"+labels, "The recent share of a backing bucket's reads that failed.", b.ErrorRate)
+		s.add(server.Gauge, "rackcache_bucket_latency_seconds"+labels, "The recent mean of a backing bucket's reads, body included.", b.MeanLatency.Seconds())
+		s.gauge("rackcache_bucket_backlog"+labels, "Uploads and deletes that a backing bucket is behind on.", int64(b.Backlog))
+		s.counter("rackcache_bucket_uploads_total"+labels, "Objects written behind.", b.Uploaded)
+		s.counter("rackcache_bucket_lost_uploads_total"+labels, "Objects that will never reach a backing bucket.", b.Lost)
 	}
-	set.WritePrometheus(w)
+}
+
+func (s snapshot) addBudget(budget *server.Budget) {
+	stats := budget.Stats()
+	s.gauge("rackcache_budget_limit_bytes", "RAM that clients may make the box hold.", stats.LimitBytes)
+	s.gauge("rackcache_budget_used_bytes", "RAM that clients make the box hold.", stats.UsedBytes)
+	s.gauge("rackcache_budget_spill_bytes", "Parts of requests that wait in temporary files.", stats.SpillBytes)
+	s.gauge("rackcache_budget_waiters", "Requests and connections that wait for memory.", stats.Waiters)
+	s.counter("rackcache_budget_shed_connections_total", "Slow connections that were closed to free memory.", stats.Shed)
+}
+
+// addProcess takes a few of the library's many figures.
+func (s snapshot) addProcess() {
+	var text bytes.Buffer
+	metrics.WriteProcessMetrics(&text)
+	metrics.WriteFDMetrics(&text)
+	take := func(kind server.MetricType, name, help string) {
+		var value float64
+		_, rest, _ := strings.Cut("\n"+text.String(), "\n"+name+" ")
+		if _, err := fmt.Sscan(rest, &value); err == nil {
+			s.add(kind, name, help, value)
+		}
+	}
+	take(server.Gauge, "go_goroutines", "Goroutines.")
+	take(server.Gauge, "go_threads", "Threads.")
+	take(server.Gauge, "go_memstats_heap_inuse_bytes", "The Go heap, which holds no cached bytes.")
+	take(server.Counter, "process_cpu_seconds_total", "Processor time.")
+	take(server.Gauge, "process_resident_memory_bytes", "RSS.")
+	take(server.Gauge, "process_start_time_seconds", "When the process started.")
+	take(server.Gauge, "process_open_fds", "Open file descriptors.")
+	take(server.Gauge, "process_max_fds", "The limit on file descriptors.")
+}
+
+func familyOf(series string) string { return series[:strings.IndexAny(series+" ", "{ ")] }
+
+// groupByFamily puts each name's series below its description, as Prometheus demands.
+// A name that nobody has described is exported all the same.
+func groupByFamily(text string, exported func(name string) bool) (page []byte) {
+	helps, types, series := map[string]string{}, map[string]string{}, map[string][]byte{}
+	for line := range strings.Lines(text) {
+		if rest, ok := strings.CutPrefix(line, "# HELP "); ok {
+			helps[familyOf(rest)] = line
+		} else if rest, ok := strings.CutPrefix(line, "# TYPE "); ok {
+			types[familyOf(rest)] = line
+		}
+	}
+	for line := range strings.Lines(text) {
+		name := familyOf(line)
+		if base := name[:max(strings.LastIndexByte(name, '_'), 0)]; strings.HasSuffix(types[base], " histogram\n") {
+			name = base // Of its _bucket, _sum and _count.
+		}
+		if name != "#" && exported(name) {
+			series[name] = append(series[name], line...)
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(series)) {
+		page = append(append(page, helps[name]+types[name]...), series[name]...)
+	}
+	return page
 }

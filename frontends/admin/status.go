@@ -17,8 +17,6 @@ const (
 	keptSamples  = 300
 )
 
-var protocols = [...]string{"bazel", "buck", "actions", "keyvalue", "fetch"}
-
 type status struct {
 	Version       string         `json:"version"`
 	Ready         bool           `json:"ready"`
@@ -88,6 +86,7 @@ func (f *Frontend) Record(ctx context.Context) {
 }
 
 func (f *Frontend) traffic() []traffic {
+	protocols := server.Frontends(f.metrics)
 	all := make([]traffic, len(protocols))
 	for i, name := range protocols {
 		t := server.TotalsOf(f.metrics, name)
@@ -123,7 +122,7 @@ func describe(store *origin.Store) (device *storeStatus, buckets []bucketStatus)
 		}
 		buckets = append(buckets, described)
 	}
-	s := store.Local().Stats()
+	s := store.Stats()
 	return &storeStatus{
 		CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
 		IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,

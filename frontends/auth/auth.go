@@ -4,6 +4,7 @@ package auth
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
@@ -78,6 +79,7 @@ type Gate struct {
 type logins struct {
 	tokens    map[digest]Identity
 	passwords map[string]*password
+	byName    map[string]Entry
 }
 
 type digest = [sha256.Size]byte
@@ -107,9 +109,9 @@ func (g *Gate) Reload() error {
 	if err != nil {
 		return err
 	}
-	loaded := &logins{map[digest]Identity{}, map[string]*password{}}
+	loaded := &logins{map[digest]Identity{}, map[string]*password{}, map[string]Entry{}}
 	for _, e := range entries {
-		if e.IsToken() {
+		if loaded.byName[e.Name] = e; e.IsToken() {
 			loaded.tokens[e.token] = e.Identity
 		} else {
 			loaded.passwords[e.Name] = &password{Identity: e.Identity, hash: e.bcrypt}
@@ -119,24 +121,49 @@ func (g *Gate) Reload() error {
 	return nil
 }
 
-// Identify returns the client that sent these values of Authorization. Of several
-// the highest role counts, as Buck sends two. Wrong ones alone give no role at
-// all, so that a revoked token is noticed.
-func (g *Gate) Identify(authorizations [][]byte) (best Identity) {
+// Identify is Admit for a caller that needs only the client, and only now.
+func (g *Gate) Identify(authorizations [][]byte) Identity {
+	return g.Admit(context.Background(), authorizations).Identity
+}
+
+// A Grant is a client, as the auth file had it when its request began.
+type Grant struct {
+	Identity
+	gate   *Gate
+	logins *logins
+}
+
+// Admit returns the client that sent these values of Authorization. Of several the
+// highest role counts, as Buck sends two. Wrong ones alone give no role at all, so
+// that a revoked token is noticed.
+func (g *Gate) Admit(ctx context.Context, authorizations [][]byte) Grant {
 	if !g.HasFile() || len(authorizations) == 0 {
-		return Identity{Role: g.anonymous}
+		return Grant{Identity: Identity{Role: g.anonymous}}
 	}
 	const mostHeaders = 4
+	best := Grant{gate: g, logins: g.logins.Load()}
 	for _, authorization := range authorizations[:min(len(authorizations), mostHeaders)] {
-		if id := g.check(authorization); id.Role > best.Role {
-			best = id
+		if id := g.check(ctx, best.logins, authorization); id.Role > best.Role {
+			best.Identity = id
 		}
 	}
 	return best
 }
 
-func (g *Gate) check(authorization []byte) Identity {
-	known := g.logins.Load()
+// Check returns ErrUnknown or ErrDenied if a reload has since removed the login, given
+// it another secret or tenant, or taken its right to write.
+func (g *Grant) Check() error {
+	if g.Name == "" || g.gate.logins.Load() == g.logins {
+		return nil
+	}
+	then, now := g.logins.byName[g.Name], g.gate.logins.Load().byName[g.Name]
+	if now.token != then.token || !bytes.Equal(now.bcrypt, then.bcrypt) || now.Tenant != then.Tenant {
+		return fmt.Errorf("%w: this login was revoked during the request", ErrUnknown)
+	}
+	return now.May(min(g.Role, Write))
+}
+
+func (g *Gate) check(ctx context.Context, known *logins, authorization []byte) Identity {
 	scheme, value, _ := bytes.Cut(authorization, []byte(" "))
 	value = bytes.TrimSpace(value)
 	if bytes.EqualFold(scheme, []byte("Bearer")) {
@@ -154,7 +181,7 @@ func (g *Gate) check(authorization []byte) Identity {
 	if id, found := known.tokens[guess]; found {
 		return id
 	}
-	if p := known.passwords[string(user)]; p != nil && g.matches(p, secret, guess) {
+	if p := known.passwords[string(user)]; p != nil && g.matches(ctx, p, secret, guess) {
 		return p.Identity
 	}
 	return Identity{}
@@ -166,11 +193,15 @@ func (p *password) recall(guess digest) (right, known bool) {
 	return right, right || is(p.wrong.Load())
 }
 
-func (g *Gate) matches(p *password, secret []byte, guess digest) bool {
+func (g *Gate) matches(ctx context.Context, p *password, secret []byte, guess digest) bool {
 	if right, known := p.recall(guess); known {
 		return right
 	}
-	g.hashing <- struct{}{}
+	select {
+	case g.hashing <- struct{}{}:
+	case <-ctx.Done():
+		return false
+	}
 	defer func() { <-g.hashing }()
 	if right, known := p.recall(guess); known {
 		return right

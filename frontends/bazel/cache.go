@@ -6,65 +6,54 @@ package bazel
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 
 	"github.com/VictoriaMetrics/metrics"
 
-	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
 // ErrInvalid reports a client's mistake, such as content that has another digest.
-var ErrInvalid = errors.New("invalid")
+var ErrInvalid = failure.ErrInvalid
 
-// A Cache is the content-addressable storage and the action caches.
+// A Service is what the caches of all tenants share.
+type Service struct{ blobLookups, resultLookups server.Lookups }
+
+// NewService returns a service. The metrics of those with one set add up.
+func NewService(set *metrics.Set) *Service {
+	return &Service{server.NewLookups(set, "bazel", "cas"), server.NewLookups(set, "bazel", "ac")}
+}
+
+// A Cache is the content-addressable storage and the action caches, as one request sees them.
 type Cache struct {
-	store *origin.Store
-	codec *compression.Codec
-
-	blobLookups, resultLookups server.Lookups
+	service *Service
+	store   *origin.BoundStore
+	memory  *budget.Lease
+	unbound *origin.Store // only for the deprecated functions
 }
 
-// NewCache returns the cache in a store.
-func NewCache(store *origin.Store, set *metrics.Set) *Cache {
-	return &Cache{
-		store: store, codec: compression.New(store.Local()),
-		blobLookups:   server.NewLookups(set, "bazel", "cas"),
-		resultLookups: server.NewLookups(set, "bazel", "ac"),
-	}
-}
-
-// For returns a tenant's cache.
-func (c *Cache) For(tenant string) *Cache {
-	store := c.store.For(tenant)
-	if store == c.store {
-		return c
-	}
-	theirs := *c
-	theirs.store = store
-	return &theirs
+// Cache returns the cache in a request's store.
+func (s *Service) Cache(store *origin.BoundStore, memory *budget.Lease) *Cache {
+	return &Cache{service: s, store: store, memory: memory}
 }
 
 // MaxBlobBytes returns the size of the largest blob.
-func (c *Cache) MaxBlobBytes() int64 { return c.store.Local().MaxObjectBytes() }
+func (c *Cache) MaxBlobBytes() int64 { return c.store.MaxObjectBytes() }
 
-// Health returns why uploads are refused, or nil.
-func (c *Cache) Health() error { return c.store.Local().Health() }
-
-// OpenBlob opens a blob for a client, or returns pagecache.ErrNotFound.
+// OpenBlob opens a blob for a client. Its error is a miss or a failure of the device.
 func (c *Cache) OpenBlob(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	object, err := c.open(ctx, d)
-	c.blobLookups.Count(err == nil)
+	c.service.blobLookups.Count(err == nil)
 	return object, err
 }
 
 func (c *Cache) open(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	if d.isEmpty() {
-		return c.store.Local().NewWriter(0).Finish()
+		return c.store.NewWriter(0).Finish()
 	}
 	object, err := c.store.GetLocal(blobs.Key(d.name()))
 	if err != nil {
@@ -83,6 +72,8 @@ func (c *Cache) openElsewhere(ctx context.Context, d Digest) (*pagecache.Object,
 	switch {
 	case err == nil:
 		return checkSize(object, d)
+	case !failure.IsMiss(err):
+		return nil, err
 	case d.guessed:
 		return c.open(ctx, other)
 	}
@@ -105,8 +96,26 @@ func (c *Cache) holds(d Digest) bool {
 	return present && d.matches(size) || d.isEmpty()
 }
 
+// resolve returns a digest under the function by which the device has its blob.
+func (c *Cache) resolve(d Digest) (resolved Digest, held bool) {
+	if c.holds(d) {
+		d.guessed = false
+		return d, true
+	}
+	if d.guessed && c.holds(d.otherGuess()) {
+		return d.otherGuess(), true
+	}
+	return d, false
+}
+
 // Holds reports whether a client may skip the upload of a blob. It asks no bucket.
-func (c *Cache) Holds(d Digest) bool { return c.holds(d) && c.store.Local().Settle() == nil }
+func (c *Cache) Holds(d Digest) bool {
+	_, held := c.resolve(d)
+	return held && c.Settle() == nil
+}
+
+// Settle returns once the blobs found so far are as safe as an upload of them.
+func (c *Cache) Settle() error { return c.store.Settle() }
 
 // PurgeBlob removes a blob.
 func (c *Cache) PurgeBlob(d Digest) error {
@@ -120,8 +129,3 @@ func (c *Cache) PurgeBlob(d Digest) error {
 
 // PurgeResult removes an entry of the action cache.
 func (c *Cache) PurgeResult(a Action) error { return c.store.Delete(results.Key(a.name)) }
-
-// Compress writes a blob from an offset on as zstd, one frame to each Write.
-func (c *Cache) Compress(w io.Writer, blob *pagecache.Object, offset int64) (int64, error) {
-	return c.codec.Compress(w, blob, offset)
-}

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"rackcache/frontends/bazel/internal/fastcdc"
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -40,7 +41,7 @@ func (u *Upload) splice(ctx context.Context, d Digest) error {
 	reader := chunk.NewReader(0, d.Size)
 	defer reader.Close()
 	if _, err := io.Copy(u.hash, reader); err != nil {
-		return notFound(d)
+		return failure.OfRead(err)
 	}
 	u.size += d.Size
 	if u.writer == nil {
@@ -57,13 +58,12 @@ func (c *Cache) Split(ctx context.Context, d Digest) ([]Digest, error) {
 		return nil, err
 	}
 	defer blob.Close()
+	d, _ = c.resolve(d) // The chunks have the function of the whole.
 	reader := blob.NewReader(0, d.Size)
 	defer reader.Close()
 	s := &splitter{ctx: ctx, chunker: fastcdc.New(fastcdc.Advised, d.Size), like: d, hash: d.newHash()}
-	if _, err := reader.WriteTo(s); errors.Is(err, pagecache.ErrLost) {
-		return nil, notFound(d)
-	} else if err != nil {
-		return nil, err
+	if _, err := reader.WriteTo(s); err != nil {
+		return nil, failure.OfRead(err)
 	}
 
 	offset := int64(0)
@@ -80,12 +80,12 @@ func (c *Cache) storeSlice(d Digest, blob *pagecache.Object, offset int64) error
 	if c.holds(d) {
 		return nil
 	}
-	w := c.store.Local().NewWriter(d.Size)
+	w := c.store.NewWriter(d.Size)
 	defer w.Close()
 	if err := w.Splice(blob, offset, d.Size); err != nil {
 		return err
 	}
-	return c.store.Commit(w, blobs.Key(d.name()), nil)
+	return w.Commit(blobs.Key(d.name()), nil)
 }
 
 // A splitter collects the digests of the chunks in what is written to it.

@@ -22,10 +22,10 @@ import (
 type Function = repb.DigestFunction_Value
 
 const (
-	// Inferred is the function of a client that names none: by the length of the
-	// hash, where 32 bytes mean SHA-256.
+	// Inferred goes by the length of the hash, where 32 bytes mean SHA-256.
 	Inferred Function = repb.DigestFunction_UNKNOWN
-	// Guessed is Inferred where 32 bytes may also mean BLAKE3, as over HTTP.
+	// Guessed is Inferred where 32 bytes may also mean BLAKE3. It is the function of
+	// a client that names none, such as Buck2 and any over HTTP.
 	Guessed Function = -1
 )
 
@@ -162,6 +162,14 @@ func (d *Digest) matches(size int64) bool {
 
 // Function returns the digest's function.
 func (d Digest) Function() Function { return algorithms[d.algorithm].function }
+
+// childFunction is the function of the digests in the message that a digest names.
+func (d Digest) childFunction() Function {
+	if d.guessed {
+		return Guessed
+	}
+	return d.Function()
+}
 
 // Proto returns the digest as a message.
 func (d Digest) Proto() *repb.Digest {

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"io"
 
+	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -13,20 +15,20 @@ type Entry struct {
 	cache    *Cache
 	action   Action
 	declared int64
-	writer   *pagecache.Writer
+	writer   *origin.Writer
 }
 
 // NewEntry begins an entry of a declared size, or of pagecache.UnknownSize.
 func (c *Cache) NewEntry(a Action, size int64) *Entry {
-	return &Entry{cache: c, action: a, declared: size, writer: c.store.Local().NewWriter(size)}
+	return &Entry{cache: c, action: a, declared: size, writer: c.store.NewWriter(size)}
 }
 
 // Receive reads the whole entry from a client.
 func (e *Entry) Receive(client io.Reader, zstd bool) error {
-	if zstd {
-		return invalidIfMalformed(e.cache.codec.Decompress(client, e.readPlain))
+	if !zstd || e.writer.Err() != nil {
+		return e.readPlain(client)
 	}
-	return e.readPlain(client)
+	return compression.Decompress(e.cache.store.Context(), e.cache.memory, client, e.declared, e.readPlain)
 }
 
 func (e *Entry) readPlain(plain io.Reader) error {
@@ -41,16 +43,8 @@ func (e *Entry) readPlain(plain io.Reader) error {
 	return err
 }
 
-// Size returns the plain bytes received.
-func (e *Entry) Size() int64 { return e.writer.Size() }
-
-// Reread calls read with what was received.
-func (e *Entry) Reread(read func(io.Reader) error) error { return e.writer.Reread(read) }
-
 // Commit stores the entry as it came.
-func (e *Entry) Commit() error {
-	return e.cache.store.Commit(e.writer, results.Key(e.action.name), nil)
-}
+func (e *Entry) Commit() error { return e.writer.Commit(results.Key(e.action.name), nil) }
 
 // Close abandons the entry unless it was committed.
 func (e *Entry) Close() { e.writer.Close() }

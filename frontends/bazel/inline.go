@@ -22,6 +22,11 @@ func stderrOf(r *repb.ActionResult) inlinable { return inlinable{&r.StderrRaw, &
 func contentOf(f *repb.OutputFile) inlinable  { return inlinable{&f.Contents, &f.Digest} }
 
 func (c *Cache) storeInline(a Action, encoded []byte) ([]byte, error) {
+	// The content is copied as it is decoded, and the rest as it is encoded again.
+	if err := c.memory.Acquire(c.store.Context(), 2*int64(len(encoded))); err != nil {
+		return nil, err
+	}
+	defer c.memory.Release(2 * int64(len(encoded)))
 	result := &repb.ActionResult{}
 	if err := proto.Unmarshal(encoded, result); err != nil {
 		return nil, fmt.Errorf("%w action result: %w", ErrInvalid, err)
@@ -71,13 +76,13 @@ func (c *Cache) Inline(ctx context.Context, a Action, result *repb.ActionResult,
 		}
 	}
 
-	budget := int64(maxInlinedBytes - proto.Size(result))
+	room := int64(maxInlinedBytes - proto.Size(result))
 	const fieldBytes = 8 // A tag, a length, and the growth of the length around them.
 	for _, place := range places {
 		d, err := ParseDigest(a.function, (*place.digest).GetHash(), (*place.digest).GetSizeBytes())
-		if err == nil && len(*place.raw) == 0 && d.Size <= budget-fieldBytes {
+		if err == nil && len(*place.raw) == 0 && d.Size <= room-fieldBytes && c.memory.Acquire(ctx, d.Size) == nil {
 			*place.raw = c.copyOfBlob(ctx, d)
-			budget -= d.Size + fieldBytes
+			room -= d.Size + fieldBytes
 		}
 	}
 }

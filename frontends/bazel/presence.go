@@ -17,10 +17,6 @@ type Survey struct {
 	ctx     context.Context
 	missing func(Digest)
 
-	// hopeless spares the buckets a second question for each blob, once one is
-	// missing under both guesses. Only a result guesses, and it needs them all.
-	hopeless bool
-
 	count   int
 	digests [batchDigests]Digest
 	keys    [batchDigests]origin.Key
@@ -32,7 +28,7 @@ var surveys = sync.Pool{New: func() any { return new(Survey) }}
 // NewSurvey returns a survey that calls missing, in the order of Add.
 func (c *Cache) NewSurvey(ctx context.Context, missing func(Digest)) *Survey {
 	s := surveys.Get().(*Survey)
-	s.cache, s.ctx, s.missing, s.hopeless = c, ctx, missing, false
+	s.cache, s.ctx, s.missing = c, ctx, missing
 	return s
 }
 
@@ -41,8 +37,9 @@ func (s *Survey) Add(d Digest) {
 	if d.isEmpty() {
 		return
 	}
-	if d.guessed {
-		if other := d.otherGuess(); !s.cache.holds(d) && s.cache.holds(other) {
+	// Under either guess, what is at hand comes before a question to the buckets.
+	if d.guessed && (d.Size == 0 || s.cache.store.HasBuckets()) {
+		if _, held := s.cache.resolve(d); held {
 			return
 		}
 	}
@@ -54,24 +51,34 @@ func (s *Survey) Add(d Digest) {
 }
 
 func (s *Survey) flush() {
-	s.cache.store.Sizes(s.ctx, s.keys[:s.count], s.sizes[:s.count])
+	s.dropPresent()
+	guesses := false
 	for i := range s.count {
-		if d := &s.digests[i]; !d.matches(s.sizes[i]) && !s.isOtherGuess(i) {
-			s.missing(*d)
+		if d := &s.digests[i]; d.guessed {
+			d.setAlgorithm(blake3Index)
+			guesses = true
 		}
+	}
+	if guesses {
+		s.dropPresent()
+	}
+	for i := range s.count {
+		s.missing(s.digests[i])
 	}
 	s.count = 0
 }
 
-// isOtherGuess reports whether a digest that was not found is one of BLAKE3.
-func (s *Survey) isOtherGuess(i int) bool {
-	if !s.digests[i].guessed || s.hopeless {
-		return false
+func (s *Survey) dropPresent() {
+	s.cache.store.Sizes(s.ctx, s.keys[:s.count], s.sizes[:s.count])
+	kept := 0
+	for i := range s.count {
+		if !s.digests[i].matches(s.sizes[i]) {
+			s.digests[kept] = s.digests[i]
+			s.keys[kept] = blobs.Key(s.digests[kept].name())
+			kept++
+		}
 	}
-	s.digests[i] = s.digests[i].otherGuess()
-	s.cache.store.Sizes(s.ctx, s.keys[i:i+1], s.sizes[i:i+1])
-	s.hopeless = !s.digests[i].matches(s.sizes[i])
-	return !s.hopeless
+	s.count = kept
 }
 
 // Finish reports the last blobs, and ends the survey.
@@ -80,6 +87,3 @@ func (s *Survey) Finish() {
 	s.cache, s.ctx, s.missing = nil, nil, nil
 	surveys.Put(s)
 }
-
-// Settle returns once the blobs found so far are as safe as an upload of them.
-func (c *Cache) Settle() error { return c.store.Local().Settle() }

@@ -27,11 +27,8 @@ func NewAction(instance string, d Digest) (Action, error) {
 		return Action{}, fmt.Errorf("%w instance name: it is longer than %d bytes", ErrInvalid, maxInstanceBytes)
 	}
 	name := make([]byte, 0, len(d.name())+len(instance))
-	a := Action{name: append(append(append(name, byte(len(d.hash()))), d.hash()...), instance...), function: d.Function(), digest: d}
-	if d.guessed {
-		a.function = Guessed
-	}
-	return a, nil
+	name = append(append(append(name, byte(len(d.hash()))), d.hash()...), instance...)
+	return Action{name: name, function: d.childFunction(), digest: d}, nil
 }
 
 // Accept says which entries a caller can use.
@@ -54,10 +51,13 @@ func (c *Cache) OpenResult(ctx context.Context, a Action, accept Accept) (*pagec
 		}
 		if err != nil {
 			_ = object.Close()
-			object, err = nil, fmt.Errorf("%w: %s", pagecache.ErrNotFound, err.Error())
+			object = nil
+		}
+		if err != nil && !errors.Is(err, pagecache.ErrUnavailable) {
+			err = fmt.Errorf("%w: %s", pagecache.ErrNotFound, err.Error())
 		}
 	}
-	c.resultLookups.Count(err == nil)
+	c.service.resultLookups.Count(err == nil)
 	return object, err
 }
 
@@ -70,7 +70,8 @@ func (c *Cache) checkComplete(ctx context.Context, result *pagecache.Object, fun
 			missing = fmt.Errorf("the result's blob %v is gone", d)
 		}
 	})
-	var todo frontier
+	todo := frontier{ctx: ctx, memory: c.memory}
+	defer todo.close()
 	w := walker{function: function, visit: func(d Digest, as role) {
 		if as == asFile {
 			survey.Add(d)
@@ -83,11 +84,11 @@ func (c *Cache) checkComplete(ctx context.Context, result *pagecache.Object, fun
 	if errors.Is(err, wire.ErrMalformed) {
 		err = errOpaque
 	}
-	for len(todo.queue) > 0 && cmp.Or(err, missing, todo.overflow) == nil {
+	for len(todo.queue) > 0 && cmp.Or(err, missing, todo.err) == nil {
 		err = c.walkBlob(ctx, &w, todo.take())
 	}
 	survey.Finish()
-	return cmp.Or(err, missing, todo.overflow)
+	return cmp.Or(err, missing, todo.err)
 }
 
 func (c *Cache) walkBlob(ctx context.Context, w *walker, r reference) error {

@@ -6,10 +6,11 @@ import (
 	"fmt"
 	"hash"
 	"io"
-	"sync"
 
 	"rackcache/frontends/bazel/internal/compression"
-	"rackcache/frontends/internal/courtesy"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/netpoll"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -21,19 +22,15 @@ type Upload struct {
 	digest Digest
 	hash   hash.Hash
 	size   int64
-	writer *pagecache.Writer // nil for a duplicate
+	writer *origin.Writer // nil for a duplicate
 }
 
 // NewUpload begins a blob.
 func (c *Cache) NewUpload(d Digest) *Upload {
-	u := &Upload{cache: c, digest: d}
-	switch {
-	case c.holds(d):
-		u.digest.guessed = false
-	case d.guessed && c.holds(d.otherGuess()):
-		u.digest = d.otherGuess()
-	default:
-		u.writer = c.store.Local().NewWriter(d.Size)
+	u := &Upload{cache: c}
+	var held bool
+	if u.digest, held = c.resolve(d); !held {
+		u.writer = c.store.NewWriter(d.Size)
 	}
 	u.hash = u.digest.newHash()
 	return u
@@ -47,7 +44,7 @@ func (u *Upload) note(p []byte) error {
 	if u.digest.Size != pagecache.UnknownSize && int64(len(p)) > u.digest.Size-u.size {
 		return fmt.Errorf("%w blob: it is longer than its digest %v says", ErrInvalid, u.digest)
 	}
-	courtesy.Hash(u.hash, p)
+	netpoll.Hash(u.hash, p)
 	u.size += int64(len(p))
 	return nil
 }
@@ -68,14 +65,13 @@ func (u *Upload) ReadFrom(r io.Reader) (int64, error) {
 	if u.writer != nil {
 		return u.writer.ReadFrom(notingReader{r, u})
 	}
-	buffer := scratchBuffers.Get().(*[scratchBytes]byte)
-	defer scratchBuffers.Put(buffer)
-	return io.CopyBuffer(duplicateSink{u}, r, buffer[:])
+	buffer := budget.Scratch.Get(duplicateBufferBytes)
+	defer budget.Scratch.Put(buffer)
+	return io.CopyBuffer(duplicateSink{u}, r, *buffer)
 }
 
-const scratchBytes = 32 << 10
-
-var scratchBuffers = sync.Pool{New: func() any { return new([scratchBytes]byte) }}
+// duplicateBufferBytes are part of an upload's fixed cost, as it has no buffer of the store's.
+const duplicateBufferBytes = 32 << 10
 
 type notingReader struct {
 	source io.Reader
@@ -103,12 +99,15 @@ func (s duplicateSink) Write(p []byte) (int, error) {
 // ReadZstd is ReadFrom for a compressed stream from a client. Decompression
 // stops as soon as it passes the digest's size.
 func (u *Upload) ReadZstd(client io.Reader) error {
-	return invalidIfMalformed(u.cache.codec.Decompress(client, u.readPlain))
+	if u.writer != nil && u.writer.Err() != nil {
+		return u.writer.Err()
+	}
+	return compression.Decompress(u.cache.store.Context(), u.cache.memory, client, u.digest.Size, u.readPlain)
 }
 
 // WriteZstd is Write for whole frames.
 func (u *Upload) WriteZstd(frames []byte) error {
-	return invalidIfMalformed(u.cache.codec.DecompressNow(bytes.NewReader(frames), u.readPlain))
+	return compression.DecompressNow(u.cache.store.Context(), u.cache.memory, bytes.NewReader(frames), u.readPlain)
 }
 
 func (u *Upload) readPlain(plain io.Reader) error {
@@ -116,19 +115,21 @@ func (u *Upload) readPlain(plain io.Reader) error {
 	return err
 }
 
-func invalidIfMalformed(err error) error {
-	if errors.Is(err, compression.ErrMalformed) {
-		return fmt.Errorf("%w blob: %w", ErrInvalid, err)
-	}
-	return err
-}
-
 // Suspend frees the upload's memory until the next write.
 func (u *Upload) Suspend() error {
+	// Its request may have been cancelled, and is not to be kept in memory.
+	u.Resume(u.cache.service.Cache(u.cache.store.Detached(), u.cache.memory))
 	if u.writer == nil {
 		return nil
 	}
 	return u.writer.Suspend()
+}
+
+// Resume hands a suspended upload to a later request of the same tenant.
+func (u *Upload) Resume(by *Cache) {
+	if u.cache = by; u.writer != nil {
+		u.writer.Resume(by.store)
+	}
 }
 
 // Commit verifies the blob and makes it visible.
@@ -142,7 +143,7 @@ func (u *Upload) Commit() error {
 		}
 		return u.cache.Settle()
 	}
-	err := u.cache.store.CommitIfAbsent(u.writer, blobs.Key(u.digest.name()), nil)
+	err := u.writer.CommitIfAbsent(blobs.Key(u.digest.name()), nil)
 	if errors.Is(err, pagecache.ErrExists) {
 		return nil
 	}

@@ -4,19 +4,18 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
 
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
 
 func (f *frontend) serveBinary(r *server.Request) {
-	x := f.begin(r)
-	defer x.memory.release()
+	x := &exchange{frontend: f, Request: r}
 	var err error
 	switch key, keyed := bytes.CutPrefix(r.After(artifactsPath), []byte("/")); {
 	case len(key) == 0 && r.HTTP.IsPut():
@@ -32,19 +31,17 @@ func (f *frontend) serveBinary(r *server.Request) {
 	default:
 		r.FailMethod("GET, HEAD")
 	}
-	if errors.Is(err, errInvalid) {
-		r.Fail(http.StatusBadRequest, err.Error())
-	} else if err != nil {
-		r.FailWith(err)
+	if err != nil {
+		r.Refuse(err)
 	}
 }
 
-func (f *frontend) purge(r *server.Request) error {
+func purge(r *server.Request) error {
 	key := bytes.TrimPrefix(r.After(artifactsPath), []byte("/"))
 	if !isKey(string(key)) {
 		return server.ErrNoEntry
 	}
-	return f.store.For(r.Tenant).Delete(entries.Key(key))
+	return r.Store.Delete(entries.Key(key))
 }
 
 func (x *exchange) fetchBinary(key string) error {
@@ -55,10 +52,7 @@ func (x *exchange) fetchBinary(key string) error {
 	head := make([]byte, 0, 4+len(found.description)+checksumBytes)
 	head = binary.BigEndian.AppendUint32(head, found.BlockBytes+checksumBytes)
 	head = binary.LittleEndian.AppendUint32(append(head, found.description...), found.CRC32)
-	if err = x.deliver(server.Octets, head, []summary{found.summary}); errors.Is(err, pagecache.ErrLost) {
-		return pagecache.ErrNotFound
-	}
-	return err
+	return x.deliver(server.Octets, head, []summary{found.summary})
 }
 
 func (x *exchange) storeBinary() error {
@@ -72,7 +66,7 @@ func (x *exchange) storeBinary() error {
 	var checksum uint32
 	err := x.receiveSection(blockBytes, func(block []byte) (err error) {
 		if len(block) < checksumBytes {
-			return fmt.Errorf("%w metadata: it has no checksum", errInvalid)
+			return fmt.Errorf("%w metadata: it has no checksum", failure.ErrInvalid)
 		}
 		block, checksum = block[:len(block)-checksumBytes], binary.LittleEndian.Uint32(block[len(block)-checksumBytes:])
 		metadata, err := describeBlock(block, keys)
@@ -84,8 +78,7 @@ func (x *exchange) storeBinary() error {
 	if err != nil {
 		return err
 	}
-	defer u.close()
-	x.memory.release()
+	x.keepOnly(u.value)
 
 	size := x.Body().Length()
 	if size != pagecache.UnknownSize {
@@ -93,7 +86,7 @@ func (x *exchange) storeBinary() error {
 	}
 	return u.receive(size, func() error {
 		if u.CRC32 != checksum {
-			return fmt.Errorf("%w artifact: its checksum is %08x, not %08x", errInvalid, u.CRC32, checksum)
+			return fmt.Errorf("%w artifact: its checksum is %08x, not %08x", failure.ErrInvalid, u.CRC32, checksum)
 		}
 		return nil
 	})
@@ -101,8 +94,10 @@ func (x *exchange) storeBinary() error {
 
 // receiveSection lends the request's next bytes to use.
 func (x *exchange) receiveSection(size int64, use func([]byte) error) error {
-	return x.intake.Receive(x.Context(), x.Body(), size, func(section []byte) error {
-		x.memory.take(size, maxSectionBytes)
+	return x.Memory.Receive(x.Context(), x.Body(), size, maxSectionBytes, func(section []byte) error {
+		if err := x.admitMetadata(size); err != nil {
+			return err
+		}
 		return use(section)
 	})
 }
@@ -117,7 +112,7 @@ func describeBlock(block []byte, storedUnder []string) (*buckcache.ArtifactMetad
 	}
 	for _, key := range storedUnder {
 		if !slices.Contains(keys, key) {
-			return nil, fmt.Errorf("%w metadata: it does not list the key %s, so Buck would refuse every hit", errInvalid, key)
+			return nil, fmt.Errorf("%w metadata: it does not list the key %s, so Buck would refuse every hit", failure.ErrInvalid, key)
 		}
 	}
 	for _, key := range keys {

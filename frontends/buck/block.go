@@ -9,6 +9,7 @@ import (
 	"math"
 	"slices"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
@@ -31,7 +32,7 @@ type fieldReader struct {
 
 func (r *fieldReader) fail(format string, value int) {
 	if r.err == nil {
-		r.err = fmt.Errorf("%w request: "+format, errInvalid, value)
+		r.err = fmt.Errorf("%w request: "+format, failure.ErrInvalid, value)
 	}
 }
 
@@ -92,7 +93,7 @@ func encodeBlock(keys []string, pairs map[string]string) ([]byte, error) {
 	block = binary.BigEndian.AppendUint32(block, uint32(len(pairs)))
 	for _, name := range slices.Sorted(maps.Keys(pairs)) {
 		if len(name) > math.MaxUint16 {
-			return nil, fmt.Errorf("%w metadata: a name has %d bytes; the limit is %d", errInvalid, len(name), math.MaxUint16)
+			return nil, fmt.Errorf("%w metadata: a name has %d bytes; the limit is %d", failure.ErrInvalid, len(name), math.MaxUint16)
 		}
 		block = append(binary.BigEndian.AppendUint16(block, uint16(len(name))), name...)
 		block = append(binary.BigEndian.AppendUint32(block, uint32(len(pairs[name]))), pairs[name]...)

@@ -5,13 +5,15 @@ package buck
 
 import (
 	"bytes"
-	"errors"
+	"fmt"
 	"math"
+	"sync/atomic"
 
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/server"
 	"rackcache/origin"
+	"rackcache/pagecache"
 )
 
 const (
@@ -26,49 +28,71 @@ const (
 	artifactsPath, thriftPath = "/artifacts/key", "/hybrid_thrift"
 )
 
-var errInvalid = errors.New("invalid")
+// smallMetadataBytes are part of a request's fixed cost. More needs room in the budget,
+// for as many copies as there are forms of it: as it came, decoded, and encoded again.
+const smallMetadataBytes, metadataCopies = 8 << 10, 3
 
 type frontend struct {
-	store   *origin.Store
-	intake  *server.Intake
-	lookups server.Lookups
-	// largeWork has a place for each request that may hold more than smallWorkBytes.
-	largeWork     chan struct{}
+	lookups       server.Lookups
 	manifestLocks origin.Locks
 }
 
-// Routes returns the routes to mount.
-func Routes(store *origin.Store, intake *server.Intake, set *metrics.Set) []server.Route {
-	f := &frontend{store: store, intake: intake, lookups: server.NewLookups(set, "buck", "artifact"), largeWork: make(chan struct{}, 2)}
+// NewRoutes returns the routes to mount.
+func NewRoutes(set *metrics.Set) []server.Route {
+	f := &frontend{lookups: server.NewLookups(set, "buck", "artifact")}
 	// The store limits the data, so that Thrift can answer in its own form.
 	const anySize = math.MaxInt64
 	return append(
-		server.Below(artifactsPath, server.Route{Frontend: "buck", Rule: server.ByMethod, MaxBodyBytes: anySize, Handle: f.serveBinary, Purge: f.purge}),
+		server.Below(artifactsPath, server.Route{Frontend: "buck", Rule: server.ByMethod, MaxBodyBytes: anySize, Handle: f.serveBinary, Purge: purge}),
 		server.Route{
 			Frontend: "buck", Match: func(path []byte) bool { return bytes.HasSuffix(path, []byte(thriftPath)) },
 			Rule: server.Readers, Refuse: refuseThrift, MaxBodyBytes: anySize, Handle: f.serveThrift,
 		},
-		server.Route{Frontend: "buck", Path: "/status.php", Rule: server.Anyone, Handle: server.ReadOnly(f.ping)},
+		server.Route{Frontend: "buck", Path: "/status.php", Rule: server.Anyone, Handle: server.ReadOnly(ping)},
 	)
 }
 
 // ping lets Buck's own load balancer steer round a box that is unwell.
-func (f *frontend) ping(r *server.Request) {
-	if err := f.store.Local().Health(); err != nil {
-		r.FailWith(err)
+func ping(r *server.Request) {
+	if err := r.Store.Health(); err != nil {
+		r.Refuse(err)
 		return
 	}
 	r.SendBytes("text/plain", []byte("ok\n"))
 }
 
-// An exchange is a request and its tenant's store.
+// An exchange is a request, and the metadata that it has in memory.
 type exchange struct {
 	*frontend
 	*server.Request
-	store  *origin.Store
-	memory allowance
+	metadataBytes, acquired atomic.Int64
 }
 
-func (f *frontend) begin(r *server.Request) *exchange {
-	return &exchange{frontend: f, Request: r, store: f.store.For(r.Tenant), memory: allowance{places: f.largeWork}}
+var errTooMuchMetadata = fmt.Errorf("%w: the reply has no room for more metadata", pagecache.ErrTooLarge)
+
+// admitMetadata waits for room for more metadata. It is safe for concurrent use.
+func (x *exchange) admitMetadata(bytes int64) error {
+	switch total := x.metadataBytes.Add(bytes); {
+	case total > 2*maxSectionBytes:
+		x.metadataBytes.Add(-bytes)
+		return errTooMuchMetadata
+	case total <= smallMetadataBytes:
+		return nil
+	}
+	if err := x.Memory.Acquire(x.Context(), metadataCopies*bytes); err != nil {
+		return err
+	}
+	x.acquired.Add(metadataCopies * bytes)
+	return nil
+}
+
+// keepOnly gives back the room for metadata, but for the bytes that go on to wait
+// for the client.
+func (x *exchange) keepOnly(kept []byte) {
+	x.metadataBytes.Store(0)
+	if acquired := x.acquired.Swap(0); acquired > int64(cap(kept)) {
+		x.Memory.Release(acquired - int64(cap(kept)))
+	} else if cap(kept) > smallMetadataBytes {
+		x.Memory.Charge(int64(cap(kept)) - acquired)
+	}
 }

@@ -29,7 +29,7 @@ type box struct {
 
 func newBox(t *testing.T, buckets ...origin.Address) box {
 	b := servertest.New(t, capacity, buckets...)
-	b.Server.Mount(Routes(b.Store, server.NewIntake(b.Local), b.Metrics)...)
+	b.Mount(NewRoutes(b.Metrics)...)
 	return box{b, compact}
 }
 

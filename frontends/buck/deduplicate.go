@@ -3,6 +3,7 @@ package buck
 import (
 	"bytes"
 
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -11,23 +12,23 @@ const openingBytes = 32 << 10
 
 // hints lead from a size and the hash of an opening to the latest data that had
 // them. They stay on this box.
-var hints = pagecache.NewNamespace("buck-hint")
+var hints = &origin.Space{Namespace: pagecache.NewNamespace("buck-hint")}
 
 // follow returns nil unless the hint leads to data on the device.
-func (u *upload) follow(hint pagecache.Key) *pagecache.Object {
-	pointer, err := u.store.Local().Get(hint)
+func (u *upload) follow(hint origin.Key) *pagecache.Object {
+	pointer, err := u.Store.GetLocal(hint)
 	if err != nil {
 		return nil
 	}
 	defer pointer.Close()
-	twin, _ := u.store.GetLocal(contents.Key(pointer.Meta()))
+	twin, _ := u.Store.GetLocal(contents.Key(pointer.Meta()))
 	return twin
 }
 
 // A deduplicator writes nothing for as long as the data equals that of a twin.
 // Neither protocol says a strong hash up front, so only comparing can tell.
 type deduplicator struct {
-	writer  *pagecache.Writer
+	writer  *origin.Writer
 	twin    *pagecache.Object // nil once they differ
 	matched int64
 }

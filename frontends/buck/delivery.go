@@ -3,48 +3,50 @@ package buck
 import (
 	"io"
 
-	"rackcache/pagecache"
+	"rackcache/frontends/internal/failure"
 )
 
 // A delivery is a response: a head, and then the data of some hits, which is
 // opened only as its turn comes.
 type delivery struct {
 	*exchange
-	head parcel
+	head []byte
 	hits []summary
 }
 
 // deliver returns an error only if nothing was answered.
-func (x *exchange) deliver(contentType string, head []byte, hits []summary) (err error) {
-	d := &delivery{exchange: x, hits: hits}
-	if d.head, err = pack(x.store.Local(), head); err != nil {
-		return err
-	}
-	length := d.head.size()
+func (x *exchange) deliver(contentType string, head []byte, hits []summary) error {
+	x.keepOnly(head)
+	length := int64(len(head))
 	for _, s := range hits {
 		length += s.DataBytes
 	}
-	return x.SendGathered(contentType, length, d)
+	return failure.OfRead(x.SendGathered(contentType, length, &delivery{x, head, hits}))
 }
 
-func (d *delivery) WriteTo(w io.Writer) (total int64, err error) {
-	total, err = d.head.writeTo(w)
+func (d *delivery) WriteTo(w io.Writer) (int64, error) {
+	n, err := w.Write(d.head)
+	total := int64(n)
 	for i := 0; i < len(d.hits) && err == nil; i++ {
-		if d.hits[i].DataBytes == 0 {
-			continue
-		}
-		var data *pagecache.Object
-		if data, err = d.store.Get(d.Context(), contents.Key(d.hits[i].Content[:])); err == nil {
-			var n int64
-			n, err = writeObject(w, data)
-			total += n
-			_ = data.Close()
-		}
+		var n int64
+		n, err = d.writeData(w, &d.hits[i])
+		total += n
 	}
 	return total, err
 }
 
-func (d *delivery) Close() error {
-	d.head.close()
-	return nil
+func (d *delivery) writeData(w io.Writer, s *summary) (int64, error) {
+	if s.DataBytes == 0 {
+		return 0, nil
+	}
+	data, err := d.Store.Get(d.Context(), contents.Key(s.Content[:]))
+	if err != nil {
+		return 0, err
+	}
+	defer data.Close()
+	reader := data.NewReader(0, data.Size())
+	defer reader.Close()
+	return reader.WriteTo(w)
 }
+
+func (d *delivery) Close() error { return nil }

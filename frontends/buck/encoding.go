@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"sync"
 
+	"rackcache/frontends/internal/failure"
+
 	"github.com/apache/thrift/lib/go/thrift"
 )
 
@@ -75,7 +77,7 @@ func (e *encoding) decode(section []byte, into thrift.TStruct) (err error) {
 		err = json.Unmarshal(section, into)
 	}
 	if err != nil {
-		return fmt.Errorf("%w request in the protocol %s: %.300s", errInvalid, e.name, err.Error())
+		return fmt.Errorf("%w request in the protocol %s: %.300s", failure.ErrInvalid, e.name, err.Error())
 	}
 	return nil
 }

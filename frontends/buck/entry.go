@@ -10,6 +10,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
 	"rackcache/pagecache"
 )
@@ -60,11 +61,11 @@ func isKey(key string) bool {
 
 func checkKeys(keys []string) error {
 	if len(keys) == 0 || len(keys) > maxStoreKeys {
-		return fmt.Errorf("%w store: it has %d keys, and must have 1 to %d", errInvalid, len(keys), maxStoreKeys)
+		return fmt.Errorf("%w store: it has %d keys, and must have 1 to %d", failure.ErrInvalid, len(keys), maxStoreKeys)
 	}
 	for _, key := range keys {
 		if !isKey(key) {
-			return fmt.Errorf("%w key %.80q: a key is an even number of lowercase hex digits, up to %d", errInvalid, key, maxKeyDigits)
+			return fmt.Errorf("%w key %.80q: a key is an even number of lowercase hex digits, up to %d", failure.ErrInvalid, key, maxKeyDigits)
 		}
 	}
 	return nil

@@ -1,10 +1,9 @@
 package buck
 
 import (
-	"errors"
 	"io"
 
-	"rackcache/origin"
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -23,15 +22,13 @@ type hit struct {
 	description []byte // in the form that was wanted
 }
 
-var errNoRoom = errors.New("the reply has no room for more metadata")
-
-// find returns a hit, pagecache.ErrNotFound or errNoRoom. It is safe for concurrent use.
+// find is safe for concurrent use.
 func (x *exchange) find(key string, wanted want) (found hit, err error) {
 	defer func() { x.lookups.Count(err == nil) }()
 	if !isKey(key) {
 		return hit{}, pagecache.ErrNotFound
 	}
-	entry, err := x.store.Get(x.Context(), entries.Key([]byte(key)))
+	entry, err := x.Store.Get(x.Context(), entries.Key([]byte(key)))
 	if err != nil {
 		return hit{}, err
 	}
@@ -47,29 +44,29 @@ func (x *exchange) find(key string, wanted want) (found hit, err error) {
 	case thriftForm:
 		offset, length = length, entry.Size()-length
 	}
-	if !x.memory.take(length, 2*maxSectionBytes) {
-		return hit{}, errNoRoom
+	if err := x.admitMetadata(length); err != nil {
+		return hit{}, err
 	}
 	reader := entry.NewReader(offset, length)
 	defer reader.Close()
 	found.description = make([]byte, length)
 	if _, err := io.ReadFull(reader, found.description); err != nil {
-		return hit{}, pagecache.ErrNotFound
+		return hit{}, failure.OfRead(err)
 	}
 	return found, nil
 }
 
 // hasData brings the data to the device if it is to be sent, which keeps it there.
 func (x *exchange) hasData(s *summary, wanted want) bool {
-	key, sizes := contents.Key(s.Content[:]), [1]int64{}
-	if size, local := x.store.SizeLocal(key); local || s.DataBytes == 0 {
+	key := contents.Key(s.Content[:])
+	if size, local := x.Store.SizeLocal(key); local || s.DataBytes == 0 {
 		return size == s.DataBytes
 	}
 	if wanted == presenceOnly {
-		x.store.Sizes(x.Context(), []origin.Key{key}, sizes[:])
-		return sizes[0] == s.DataBytes
+		size, _ := x.Store.Has(x.Context(), key)
+		return size == s.DataBytes
 	}
-	data, err := x.store.Get(x.Context(), key)
+	data, err := x.Store.Get(x.Context(), key)
 	if err != nil {
 		return false
 	}

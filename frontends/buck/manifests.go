@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
 	"rackcache/pagecache"
 )
@@ -28,24 +29,36 @@ func (c *call) changeManifest(key *string, change func(origin.Key) error) error 
 	if err := checkManifestKey(key); err != nil {
 		return err
 	}
-	// Memory comes before the lock, as it has for a large request.
-	c.memory.take(smallWorkBytes+1, 2*maxSectionBytes)
-	defer c.manifestLocks.Lock([]byte(*key)).Unlock()
-	return change(manifests.Key([]byte(*key)))
-}
-
-// readManifest returns no values for one that is absent.
-func (c *call) readManifest(key origin.Key) [][]byte {
-	var stored buckcache.Manifest
-	if object, err := c.store.Get(c.Context(), key); err == nil {
-		defer object.Close()
-		if c.memory.take(object.Size(), 3*maxSectionBytes) {
-			if encoded, err := object.AppendTo(nil); err == nil && compact.decode(encoded, &stored) == nil && stored.Values != nil {
-				return stored.Values
-			}
+	stored := manifests.Key([]byte(*key))
+	// Room comes before the lock, so that nobody waits for memory while holding that.
+	if size, _ := c.Store.SizeLocal(stored); size > 0 {
+		if err := c.admitMetadata(size); err != nil {
+			return err
 		}
 	}
-	return [][]byte{}
+	defer c.manifestLocks.Lock([]byte(*key)).Unlock()
+	return change(stored)
+}
+
+// readManifest returns no values for one that is absent. A failure is an error, or an
+// append would drop the values that could not be read.
+func (c *call) readManifest(key origin.Key, admit func(bytes int64) error) ([][]byte, error) {
+	var stored buckcache.Manifest
+	var encoded []byte
+	object, err := c.Store.Get(c.Context(), key)
+	if err == nil {
+		defer object.Close()
+		if err = admit(object.Size()); err == nil {
+			encoded, err = object.AppendTo(nil)
+		}
+	}
+	if err != nil && !failure.IsMiss(failure.OfRead(err)) {
+		return nil, err
+	}
+	if err != nil || compact.decode(encoded, &stored) != nil || stored.Values == nil {
+		return [][]byte{}, nil
+	}
+	return stored.Values, nil
 }
 
 func (c *call) writeManifest(key origin.Key, values [][]byte) error {
@@ -56,7 +69,7 @@ func (c *call) writeManifest(key origin.Key, values [][]byte) error {
 	if len(values) > maxItems || len(encoded) > maxSectionBytes {
 		return fmt.Errorf("%w: a manifest has at most %d values and %d bytes", pagecache.ErrTooLarge, maxItems, maxSectionBytes)
 	}
-	return c.store.Put(key, nil, encoded)
+	return c.Store.Put(key, nil, encoded)
 }
 
 func manifestOf(holder *buckcache.ManifestHolder) *buckcache.Manifest {
@@ -78,9 +91,9 @@ func (c *call) fetchManifest() error {
 	if err := checkManifestKey(key); err != nil {
 		return err
 	}
-	values := c.readManifest(manifests.Key([]byte(*key)))
+	values, err := c.readManifest(manifests.Key([]byte(*key)), c.admitMetadata)
 	c.response.ManifestFetchResponse = &buckcache.ManifestHolder{Manifest: &buckcache.Manifest{Key: key, Values: values}}
-	return nil
+	return err
 }
 
 func (c *call) setManifest() error {
@@ -93,11 +106,15 @@ func (c *call) appendManifest() error {
 	manifest := manifestOf(c.request.ManifestAppendRequest)
 	c.response.ManifestAppendResponse = &buckcache.Empty{}
 	return c.changeManifest(manifest.Key, func(key origin.Key) error {
-		return c.writeManifest(key, append(c.readManifest(key), manifest.Values...))
+		values, err := c.readManifest(key, func(int64) error { return nil })
+		if err != nil {
+			return err
+		}
+		return c.writeManifest(key, append(values, manifest.Values...))
 	})
 }
 
 func (c *call) deleteManifest() error {
 	c.response.ManifestDeleteResponse = &buckcache.Empty{}
-	return c.changeManifest(keyOf(c.request.ManifestDeleteRequest), c.store.Delete)
+	return c.changeManifest(keyOf(c.request.ManifestDeleteRequest), c.Store.Delete)
 }

@@ -3,11 +3,11 @@ package buck
 import (
 	"cmp"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"strings"
 
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
@@ -31,7 +31,7 @@ func listedKeys(request *buckcache.KeysRequest, field string) ([]string, error) 
 		return nil, errLacks(field)
 	}
 	if len(request.RuleKeys) > maxLookupKeys {
-		return nil, fmt.Errorf("%w request: it has %d keys; the limit is %d", errInvalid, len(request.RuleKeys), maxLookupKeys)
+		return nil, fmt.Errorf("%w request: it has %d keys; the limit is %d", failure.ErrInvalid, len(request.RuleKeys), maxLookupKeys)
 	}
 	return keysOf(request.RuleKeys), nil
 }
@@ -57,7 +57,7 @@ func (c *call) fetch() error {
 	found, metadata, err := c.describe(*request.RuleKey.HashString)
 	if err == nil {
 		c.hits = []summary{found}
-	} else if !errors.Is(err, pagecache.ErrNotFound) {
+	} else if !failure.IsMiss(err) {
 		return err
 	}
 	c.response.FetchResponse = &buckcache.FetchResponse{ArtifactExists: new(err == nil), Metadata: metadata}
@@ -73,7 +73,7 @@ func (c *call) multiFetch() error {
 	server.Parallel(len(keys), func(i int) {
 		var err error
 		result := &buckcache.Outcome{ResultType: new(int32(buckcache.RESULT_HIT))}
-		if found[i], result.Metadata, err = c.describe(keys[i]); errors.Is(err, pagecache.ErrNotFound) {
+		if found[i], result.Metadata, err = c.describe(keys[i]); failure.IsMiss(err) {
 			*result.ResultType = buckcache.RESULT_MISS
 		} else if err != nil {
 			*result.ResultType = buckcache.RESULT_ERROR
@@ -114,7 +114,7 @@ func (c *call) deleteArtifacts() error {
 	failures := make([]error, len(keys))
 	server.Parallel(len(keys), func(i int) {
 		if isKey(keys[i]) {
-			failures[i] = c.store.Delete(entries.Key([]byte(keys[i])))
+			failures[i] = c.Store.Delete(entries.Key([]byte(keys[i])))
 		}
 	})
 	c.response.DeleteResponse = &buckcache.Empty{}
@@ -127,21 +127,20 @@ func (c *call) storeArtifact() error {
 		return errLacks("storeRequest with metadata")
 	}
 	if len(payloads) != 1 || payloads[0] == nil || payloads[0].SizeBytes == nil || *payloads[0].SizeBytes < 0 {
-		return fmt.Errorf("%w store: it must list one payload, with its size", errInvalid)
+		return fmt.Errorf("%w store: it must list one payload, with its size", failure.ErrInvalid)
 	}
 	size, wantMD5 := *payloads[0].SizeBytes, request.Metadata.ArtifactPayloadMd5
 	u, err := c.uploadOf(request.Metadata)
 	if err != nil {
 		return err
 	}
-	defer u.close()
 	c.request = buckcache.Request{Type: c.request.Type}
-	c.memory.release()
+	c.keepOnly(u.value)
 
 	c.response.StoreResponse = &buckcache.Empty{}
 	return u.receive(size, func() error {
 		if got := hex.EncodeToString(u.MD5[:]); wantMD5 != nil && !strings.EqualFold(got, *wantMD5) {
-			return fmt.Errorf("%w payload: its MD5 is %s, not %.40q", errInvalid, got, *wantMD5)
+			return fmt.Errorf("%w payload: its MD5 is %s, not %.40q", failure.ErrInvalid, got, *wantMD5)
 		}
 		return nil
 	})

@@ -2,14 +2,13 @@ package buck
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"strings"
 
 	"rackcache/frontends/auth"
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
-	"rackcache/pagecache"
 )
 
 // A body is a length of 4 bytes, a Thrift struct of that length, and the payloads
@@ -53,7 +52,7 @@ func encodingOf(r *server.Request) (*encoding, error) {
 			return e, nil
 		}
 	}
-	return compact, fmt.Errorf("%w %s %.40q: it is compact, binary, json or simple_json", errInvalid, protocolHeader, name)
+	return compact, fmt.Errorf("%w %s %.40q: it is compact, binary, json or simple_json", failure.ErrInvalid, protocolHeader, name)
 }
 
 func frame(r *server.Request, response *buckcache.Response) ([]byte, error) {
@@ -79,8 +78,7 @@ func (f *frontend) serveThrift(r *server.Request) {
 		r.FailMethod("POST")
 		return
 	}
-	c := &call{exchange: f.begin(r)}
-	defer c.memory.release()
+	c := &call{exchange: &exchange{frontend: f, Request: r}}
 	if err := c.serve(); err != nil {
 		failThrift(r, c.request.Type, err.Error())
 	}
@@ -101,15 +99,14 @@ func (c *call) serve() error {
 	}
 	op, known := operations[c.request.GetType()]
 	if !known {
-		return fmt.Errorf("%w request: there is no type %d", errInvalid, c.request.GetType())
+		return fmt.Errorf("%w request: there is no type %d", failure.ErrInvalid, c.request.GetType())
 	}
 	if err := c.May(op.needs); err != nil {
 		return err
 	}
 	err = c.answer(op)
-	if len(c.hits) > 0 && (errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost)) {
-		c.response, c.hits = buckcache.Response{}, nil // The damaged data is a miss by now.
-		c.memory.release()
+	if len(c.hits) > 0 && failure.IsMiss(err) {
+		c.hits = nil // The damaged data is a miss by now.
 		return c.answer(op)
 	}
 	return err
@@ -127,7 +124,10 @@ func (c *call) answer(op operation) error {
 	if err != nil {
 		return err
 	}
+	c.response = buckcache.Response{} // Only its encoded form waits for the client.
 	return c.deliver(thriftType, framed, c.hits)
 }
 
-func errLacks(field string) error { return fmt.Errorf("%w request: it has no %s", errInvalid, field) }
+func errLacks(field string) error {
+	return fmt.Errorf("%w request: it has no %s", failure.ErrInvalid, field)
+}

@@ -13,16 +13,20 @@ import (
 	"github.com/zeebo/blake3"
 
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
+// hasherBytes are the state of BLAKE3.
+const hasherBytes = 12 << 10
+
 // An upload is a store whose description has been read, and whose data is to come.
-// It must be closed.
 type upload struct {
 	*exchange
 	keys  []string
-	value parcel
+	value []byte // of each key's entry
 	summary
 }
 
@@ -34,16 +38,18 @@ func (x *exchange) newUpload(keys []string, block []byte, metadata *buckcache.Ar
 	if len(block) > maxSectionBytes {
 		return nil, fmt.Errorf("%w: the limit for an artifact's metadata is %d bytes", pagecache.ErrTooLarge, maxSectionBytes)
 	}
-	u := &upload{exchange: x, keys: keys, summary: summary{CRC32: crc32.ChecksumIEEE(block), BlockBytes: uint32(len(block))}}
-	u.value, err = pack(x.store.Local(), slices.Concat(block, encoded))
-	return u, err
+	return &upload{x, keys, slices.Concat(block, encoded), summary{CRC32: crc32.ChecksumIEEE(block), BlockBytes: uint32(len(block))}}, nil
 }
-
-func (u *upload) close() { u.value.close() }
 
 // receive reads the rest of the request as the data, and stores the artifact if
 // verify accepts its summary. The size may be pagecache.UnknownSize.
 func (u *upload) receive(size int64, verify func() error) error {
+	data := &deduplicator{writer: u.Store.NewWriter(size)}
+	defer data.close()
+	if err := data.writer.Err(); err != nil {
+		return err
+	}
+	u.Memory.Charge(openingBytes + hasherBytes)
 	buffer := server.Scratch.Get(openingBytes)
 	defer server.Scratch.Put(buffer)
 	body := io.Reader(u.Body())
@@ -55,10 +61,8 @@ func (u *upload) receive(size int64, verify func() error) error {
 		return err
 	}
 	opening := blake3.Sum256((*buffer)[:n])
-	hint := hints.Within(u.Tenant).Key(binary.BigEndian.AppendUint64(opening[:], uint64(size)))
+	hint := hints.Key(binary.BigEndian.AppendUint64(opening[:], uint64(size)))
 
-	data := &deduplicator{writer: u.store.Local().NewWriter(size)}
-	defer data.close()
 	if n == openingBytes {
 		data.twin = u.follow(hint)
 	}
@@ -72,7 +76,7 @@ func (u *upload) receive(size int64, verify func() error) error {
 		return err
 	}
 	if u.DataBytes = int64(n) + rest; size != pagecache.UnknownSize && u.DataBytes != size {
-		return fmt.Errorf("%w payload: it is not the %d bytes that were declared", errInvalid, size)
+		return fmt.Errorf("%w payload: it is not the %d bytes that were declared", failure.ErrInvalid, size)
 	}
 	content.Sum(u.Content[:0])
 	sum.Sum(u.MD5[:0])
@@ -92,31 +96,45 @@ func (c *crcWriter) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (u *upload) commitData(data *deduplicator, hint pagecache.Key) error {
+func (u *upload) commitData(data *deduplicator, hint origin.Key) error {
 	key := contents.Key(u.Content[:])
-	if _, stored := u.store.SizeLocal(key); stored || u.DataBytes == 0 {
+	if _, stored := u.Store.SizeLocal(key); stored || u.DataBytes == 0 {
 		return nil
 	}
 	if err := data.diverge(); err != nil {
 		return err
 	}
-	if err := u.store.CommitIfAbsent(data.writer, key, nil); err != nil && !errors.Is(err, pagecache.ErrExists) {
+	if err := data.writer.CommitIfAbsent(key, nil); err != nil && !errors.Is(err, pagecache.ErrExists) {
 		return err
 	}
 	if u.DataBytes < openingBytes {
 		return nil
 	}
-	return u.store.Local().Put(hint, u.Content[:], nil)
+	return u.Store.Put(hint, u.Content[:], nil)
 }
 
+// commitEntries writes a large value once, and has the keys share its bytes.
 func (u *upload) commitEntries() error {
+	const maxCopiedValueBytes = 64 << 10 // The store keeps up to that in one record.
 	meta, failures := u.encode(), make([]error, len(u.keys))
-	server.Parallel(len(u.keys), func(i int) {
-		w := u.store.Local().NewWriter(u.value.size())
-		defer w.Close()
-		if failures[i] = u.value.addTo(w); failures[i] == nil {
-			failures[i] = u.store.Commit(w, entries.Key([]byte(u.keys[i])), meta)
+	add := func(w *origin.Writer) error {
+		_, err := w.Write(u.value)
+		return err
+	}
+	if len(u.value) > maxCopiedValueBytes {
+		w := u.Store.NewWriter(int64(len(u.value)))
+		_ = add(w) // Finish has the error.
+		shared, err := w.Finish()
+		if err != nil {
+			return err
 		}
+		defer shared.Close()
+		add = func(w *origin.Writer) error { return w.Splice(shared, 0, shared.Size()) }
+	}
+	server.Parallel(len(u.keys), func(i int) {
+		w := u.Store.NewWriter(int64(len(u.value)))
+		defer w.Close()
+		failures[i] = cmp.Or(add(w), w.Commit(entries.Key([]byte(u.keys[i])), meta))
 	})
 	return cmp.Or(failures...)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -35,10 +36,10 @@ func New(pages *origin.Pages, set *metrics.Set, connections func() int) *Fronten
 
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
-	return []server.Route{
-		{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch), Purge: f.purge},
-		{Frontend: "admin", Path: "/stats", Rule: server.Readers, Handle: server.ReadOnly(f.meters.serveStats)},
-	}
+	return server.Serving(f.pages.Store(),
+		server.Route{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch), Purge: f.purge},
+		server.Route{Frontend: "admin", Path: "/stats", Rule: server.Readers, Handle: server.ReadOnly(f.meters.serveStats)},
+	)
 }
 
 func (f *Frontend) fetch(r *server.Request) {
@@ -56,7 +57,7 @@ func (f *Frontend) fetch(r *server.Request) {
 	}
 	t.meter = f.meters.of(t.object.Kind)
 	t.requests = t.meter.begin(r.HTTP.IsHead(), t.first, t.last)
-	t.object.Landed = t.landed
+	t.object.Landed = t.countDownload
 
 	err := t.respond(r, began)
 	if errors.Is(err, errDamaged) { // The page is a miss by now.
@@ -73,7 +74,7 @@ func (f *Frontend) purge(r *server.Request) error {
 	if refused != nil {
 		return server.ErrNoEntry
 	}
-	return f.pages.Forget(&origin.Paged{Tenant: r.Tenant, Kind: kind, Object: object}, 0, origin.MaxPages)
+	return f.pages.Forget(new(r.Store.Paged(kind, object)), 0, origin.MaxPages)
 }
 
 var errDamaged = errors.New("the cached page is damaged")
@@ -95,8 +96,10 @@ func (t *transfer) respond(r *server.Request, began time.Time) error {
 		r.SendStream(server.Octets, t.last-t.first+1, t)
 	default:
 		t.dropNext()
-		if r.SendSlice(page.Object, offset, length) != nil {
+		if err := r.SendSlice(page.Object, offset, length); failure.IsMiss(err) {
 			return errDamaged
+		} else if err != nil {
+			return err
 		}
 	}
 	if head || t.number == pageOf(t.last) {
@@ -122,7 +125,9 @@ func fail(r *server.Request, err error) {
 		r.Fail(http.StatusRequestedRangeNotSatisfiable, refusal.Error())
 	case errors.Is(err, errChanged):
 		r.Fail(http.StatusConflict, err.Error())
-	case errors.Is(err, pagecache.ErrNotFound):
+	case errors.Is(err, pagecache.ErrUnavailable), errors.Is(err, pagecache.ErrNoRoom):
+		r.Refuse(err)
+	case failure.IsMiss(err):
 		r.Fail(http.StatusNotFound, "Object store: No such key")
 	default:
 		r.Fail(http.StatusInternalServerError, "Object store: "+err.Error())

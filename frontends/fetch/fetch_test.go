@@ -148,7 +148,7 @@ func TestRefusals(t *testing.T) {
 	} {
 		b.Get("/fetch/"+c.path, c.headers...).Is(c.status, c.words).Has("Content-Range", "")
 	}
-	if b.gets() > 0 || strings.Contains(b.Exported(), "cachey_fetch") {
+	if b.gets() > 0 || strings.Contains(b.Exported(), "\ncachey_fetch") {
 		t.Fatal("a refused request had effects")
 	}
 }

@@ -12,9 +12,9 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
-	"rackcache/pagecache"
 )
 
 // maxKinds get series of their own. Later ones are counted together.
@@ -38,6 +38,7 @@ type meters struct {
 func newMeters(set *metrics.Set, pages *origin.Pages, connections func() int) *meters {
 	m := &meters{set: set}
 	m.kinds.Store(&map[string]*kindMeter{})
+	describe(set)
 	set.NewGauge("cachey_connection_count", func() float64 { return float64(connections()) })
 	for direction, t := range map[string]*throughput{"ingress": &m.ingress, "egress": &m.egress} {
 		for window, seconds := range map[string]int64{"10s": 10, "30s": 30, "1m": 60} {
@@ -47,6 +48,22 @@ func newMeters(set *metrics.Set, pages *origin.Pages, connections func() int) *m
 	}
 	set.RegisterMetricsWriter(func(w io.Writer) { writeBuckets(w, pages.Buckets()) })
 	return m
+}
+
+func describe(set *metrics.Set) {
+	server.Describe(set, server.Counter, "cachey_fetch_request_total", "Requests to /fetch, by how far they got.")
+	server.Describe(set, server.Counter, "cachey_page_request_total", "What became of the pages that /fetch needed.")
+	server.Describe(set, server.Histogram, "cachey_fetch_request_bytes", "The lengths of the ranges asked for.")
+	server.Describe(set, server.Histogram, "cachey_fetch_request_pages", "The pages in the ranges asked for.")
+	server.Describe(set, server.Histogram, "cachey_page_download_latency_seconds", "Downloads of pages, body included.")
+	server.Describe(set, server.Histogram, "cachey_first_chunk_latency_seconds", "The wait for a response's first page.")
+	server.Describe(set, server.Gauge, "cachey_bucket_error_rate", "The recent share of a bucket's reads that failed.")
+	server.Describe(set, server.Gauge, "cachey_bucket_latency_mean_seconds", "The recent mean of a bucket's reads, body included.")
+	server.Describe(set, server.Gauge, "cachey_bucket_latency_hedge_seconds", "The quantile of a bucket's time to headers that is hedged.")
+	server.Describe(set, server.Gauge, "cachey_bucket_circuit_breaker_open", "1 while a bucket is tried last.")
+	server.Describe(set, server.Gauge, "cachey_bucket_consecutive_failures", "A bucket's failures in a row.")
+	server.Describe(set, server.Gauge, "cachey_throughput_bytes_per_sec", "Bytes from buckets and to clients.")
+	server.Describe(set, server.Untyped, "cachey_connection_count", "Open connections, other than for gRPC.")
 }
 
 func writeBuckets(w io.Writer, reports []origin.BucketReport) {
@@ -209,7 +226,7 @@ type requestMeter struct {
 
 func (m *requestMeter) count(reached stage, err error) {
 	_, unsatisfiable := errors.AsType[*origin.RangeError](err)
-	for cause, applies := range [len(causes)]bool{err == nil, errors.Is(err, errChanged), unsatisfiable, errors.Is(err, pagecache.ErrNotFound), true} {
+	for cause, applies := range [len(causes)]bool{err == nil, errors.Is(err, errChanged), unsatisfiable, failure.IsMiss(err), true} {
 		if applies {
 			m.outcomes[reached][cause].Inc(m.set, func() string {
 				return fmt.Sprintf(`cachey_fetch_request_total{%s,status="%s%s"}`, m.labels, stages[reached], causes[cause])

@@ -37,10 +37,11 @@ func badRange(message string) *refusal {
 // parse checks in Cachey's order, so that the same fault wins.
 func (t *transfer) parse(r *server.Request) (refused *refusal) {
 	o := &t.object
-	o.Tenant = r.Tenant
-	if o.Kind, o.Object, refused = parsePath(r.Path[len(prefix):]); refused != nil {
+	kind, object, refused := parsePath(r.Path[len(prefix):])
+	if refused != nil {
 		return refused
 	}
+	*o = r.Store.Paged(kind, object)
 	if t.first, t.last, refused = parseRange(r.Header("Range")); refused != nil {
 		return refused
 	}

@@ -6,8 +6,8 @@ import (
 	"io"
 	"strconv"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
-	"rackcache/pagecache"
 )
 
 var errChanged = errors.New("the object changed while it was being read")
@@ -25,19 +25,19 @@ type transfer struct {
 	version  origin.Version // that of the first page
 	number   int
 	page     origin.Page
-	next     *promise
+	next     *prefetch
 	trailers []string
 }
 
-// A promise is a page that may still be on its way.
-type promise struct {
+// A prefetch is a page that may still be on its way.
+type prefetch struct {
 	ready  chan struct{}
 	cancel context.CancelFunc
 	page   origin.Page
 	err    error
 }
 
-func (p *promise) kept() bool {
+func (p *prefetch) succeeded() bool {
 	select {
 	case <-p.ready:
 		return p.err == nil
@@ -68,7 +68,7 @@ func (t *transfer) readAhead() {
 		return
 	}
 	ctx, cancel := context.WithCancel(t.ctx)
-	p := &promise{ready: make(chan struct{}), cancel: cancel}
+	p := &prefetch{ready: make(chan struct{}), cancel: cancel}
 	t.next = p
 	var found bool
 	if p.page, found = t.cached(number); found {
@@ -104,7 +104,7 @@ func (t *transfer) openFirst(alone bool) (err error) {
 		t.readAhead()
 	}
 	// Nothing is sent yet, so it is not too late to take the newer version.
-	if t.next != nil && t.next.kept() && !t.next.page.Same(t.page.Version) {
+	if t.next != nil && t.next.succeeded() && !t.next.page.Same(t.page.Version) {
 		if err := t.renewBoth(); err != nil {
 			return err
 		}
@@ -159,7 +159,7 @@ func (t *transfer) advance() error {
 	p.cancel()
 	_ = t.page.Close()
 	t.number, t.page, t.next = t.number+1, p.page, nil
-	if _, shrunk := errors.AsType[*origin.RangeError](p.err); shrunk || errors.Is(p.err, pagecache.ErrNotFound) {
+	if _, shrunk := errors.AsType[*origin.RangeError](p.err); shrunk || failure.IsMiss(p.err) {
 		return errors.Join(p.err, t.pages.Forget(&t.object, pageOf(t.first), t.number))
 	}
 	if p.err != nil {
@@ -213,7 +213,7 @@ func (t *transfer) served(length int64) {
 	t.meter.countServed(t.page)
 }
 
-func (t *transfer) landed(d origin.Download) {
+func (t *transfer) countDownload(d origin.Download) {
 	t.meters.ingress.add(d.Bytes)
 	t.meter.countDownload(d, t.object.Buckets[0])
 }

@@ -5,12 +5,12 @@ package keyvalue
 
 import (
 	"bytes"
-	"fmt"
 	"net/url"
 	"slices"
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -20,37 +20,26 @@ const maxNameBytes = 1024
 
 // A dialect is one protocol's values.
 type dialect struct {
-	store   *origin.Store
-	space   *origin.Space
-	lookups server.Lookups
+	keyspace *origin.Space
+	lookups  server.Lookups
 }
 
-// A Frontend serves the dialects.
-type Frontend struct {
-	plain plain
-	turbo turbo
-	nx    nx
-}
-
-// New returns a frontend.
-func New(store *origin.Store, intake *server.Intake, set *metrics.Set) *Frontend {
-	// The name is the namespace of a dialect's values, and their folder in the buckets.
-	named := func(name string) dialect {
-		return dialect{store, &origin.Space{
-			Namespace: pagecache.NewNamespace(name),
-			Path:      func(key []byte) string { return name + "/" + origin.Segment(string(key)) },
-		}, server.NewLookups(set, "keyvalue", name)}
-	}
-	return &Frontend{plain{named("kv")}, turbo{named("turbo"), intake}, nx{named("nx")}}
+// newDialect's name is that of its keyspace, and of its folder in the buckets.
+func newDialect(set *metrics.Set, name string) dialect {
+	return dialect{&origin.Space{
+		Namespace: pagecache.NewNamespace(name),
+		Path:      func(key []byte) string { return name + "/" + origin.Segment(string(key)) },
+	}, server.NewLookups(set, "keyvalue", name)}
 }
 
 // Routes returns the routes to mount.
-func (f *Frontend) Routes() []server.Route {
+func Routes(set *metrics.Set) []server.Route {
 	route := func(rule server.Rule, handle func(*server.Request), purge func(*server.Request) error) server.Route {
-		return server.Route{Frontend: "keyvalue", Rule: rule, MaxBodyBytes: f.plain.store.Local().MaxObjectBytes(), Handle: handle, Purge: purge}
+		return server.Route{Frontend: "keyvalue", Rule: rule, MaxBodyBytes: server.AnyObject, Handle: handle, Purge: purge}
 	}
-	plain, root := route(server.ByMethod, f.plain.serve, f.plain.purgeBelow(plainPrefix)), route(server.ByMethod, f.plain.serve, nil)
-	turbo, nx := route(server.Readers, f.turbo.serve, f.turbo.purge), route(server.ByMethod, f.nx.serve, f.nx.purgeBelow(nxPrefix))
+	p, t, n := plain{newDialect(set, "kv")}, turbo{newDialect(set, "turbo")}, nx{newDialect(set, "nx")}
+	plain, root := route(server.ByMethod, p.serve, p.purgeBelow(plainPrefix)), route(server.ByMethod, p.serve, nil)
+	turbo, nx := route(server.WritersPut, t.serve, t.purge), route(server.ByMethod, n.serve, n.purgeBelow(nxPrefix))
 	plain.Prefix, root.Path, turbo.Refuse, nx.Refuse = plainPrefix, "/kv", refuseTurbo, refuseNx
 	return slices.Concat([]server.Route{plain, root}, server.Below(turboPrefix, turbo), server.Below(nxPrefix, nx))
 }
@@ -60,18 +49,18 @@ func parseName(raw []byte) ([]byte, error) {
 	if bytes.IndexByte(raw, '%') >= 0 {
 		name, err := url.PathUnescape(string(raw))
 		if err != nil {
-			return nil, fmt.Errorf("the key is malformed: %w", err)
+			return nil, failure.Invalid.Errorf("the key is malformed: %v", err)
 		}
 		raw = []byte(name)
 	}
 	if len(raw) == 0 || len(raw) > maxNameBytes {
-		return nil, fmt.Errorf("a key has 1 to %d bytes", maxNameBytes)
+		return nil, failure.Invalid.Errorf("a key has 1 to %d bytes", maxNameBytes)
 	}
 	return raw, nil
 }
 
 func (d dialect) open(r *server.Request, name []byte) (*pagecache.Object, error) {
-	value, err := d.store.For(r.Tenant).Get(r.Context(), d.space.Key(name))
+	value, err := r.Store.Get(r.Context(), d.keyspace.Key(name))
 	d.lookups.Count(err == nil)
 	return value, err
 }
@@ -84,20 +73,20 @@ func (d dialect) get(r *server.Request, name []byte) error {
 	return r.SendObject(value, r.Header("Range"))
 }
 
-// A commit is origin.Store's Commit or CommitIfAbsent.
-type commit func(*origin.Store, *pagecache.Writer, origin.Key, []byte) error
+// A commit is origin.Writer's Commit or CommitIfAbsent.
+type commit func(*origin.Writer, origin.Key, []byte) error
 
 func (d dialect) put(r *server.Request, name, meta []byte, how commit) error {
-	w := d.store.Local().NewWriter(r.Body().Length())
+	w := r.Store.NewWriter(r.Body().Length())
 	defer w.Close()
 	if _, err := w.ReadFrom(r.Body()); err != nil {
 		return err
 	}
-	return how(d.store.For(r.Tenant), w, d.space.Key(name), meta)
+	return how(w, d.keyspace.Key(name), meta)
 }
 
 func (d dialect) delete(r *server.Request, name []byte) error {
-	return d.store.For(r.Tenant).Delete(d.space.Key(name))
+	return r.Store.Delete(d.keyspace.Key(name))
 }
 
 func (d dialect) purgeBelow(prefix string) func(*server.Request) error {

@@ -16,7 +16,7 @@ import (
 
 func newBox(t *testing.T, buckets ...origin.Address) *servertest.Box {
 	b := servertest.New(t, 64*testbed.MiB, buckets...)
-	b.Server.Mount(keyvalue.New(b.Store, server.NewIntake(b.Local), b.Metrics).Routes()...)
+	b.Mount(keyvalue.Routes(b.Metrics)...)
 	return b
 }
 

@@ -1,7 +1,6 @@
 package keyvalue
 
 import (
-	"errors"
 	"net/http"
 
 	"rackcache/frontends/auth"
@@ -19,8 +18,6 @@ func (n nx) serve(r *server.Request) {
 	name, err := parseName(r.After(nxPrefix))
 	switch {
 	case err != nil:
-		r.Fail(http.StatusBadRequest, err.Error())
-		return
 	case r.IsRead():
 		err = n.get(r, name)
 	case r.HTTP.IsPut():
@@ -28,19 +25,16 @@ func (n nx) serve(r *server.Request) {
 	default:
 		r.FailMethod("GET, HEAD, PUT")
 	}
-	if errors.Is(err, pagecache.ErrExists) {
-		r.Fail(http.StatusConflict, err.Error())
-	} else if err != nil {
-		r.FailWith(err)
+	if err != nil {
+		r.Refuse(err)
 	}
 }
 
 func (n nx) putOnce(r *server.Request, name []byte) error {
-	var size [1]int64
-	if n.store.For(r.Tenant).Sizes(r.Context(), []origin.Key{n.space.Key(name)}, size[:]); size[0] != pagecache.Absent {
+	if _, present := r.Store.Has(r.Context(), n.keyspace.Key(name)); present {
 		return pagecache.ErrExists
 	}
-	return n.put(r, name, nil, (*origin.Store).CommitIfAbsent)
+	return n.put(r, name, nil, (*origin.Writer).CommitIfAbsent)
 }
 
 // refuseNx has an anonymous reader's upload passed over quietly, like a read-only token's.

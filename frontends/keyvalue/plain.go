@@ -33,10 +33,10 @@ func (p plain) serve(r *server.Request) {
 	case method == "PROPFIND" && isDirectory:
 		describe(r, time.Now(), "<D:resourcetype><D:collection/></D:resourcetype>")
 	case err != nil:
-		r.Fail(http.StatusBadRequest, err.Error())
+		r.Refuse(err)
 	default:
 		if err := p.serveValue(r, method, name); err != nil {
-			r.FailWith(err)
+			r.Refuse(err)
 		}
 	}
 }
@@ -47,7 +47,7 @@ func (p plain) serveValue(r *server.Request, method string, name []byte) error {
 		return p.get(r, name)
 	case "PUT":
 		r.HTTP.SetStatusCode(http.StatusCreated)
-		return p.put(r, name, nil, (*origin.Store).Commit)
+		return p.put(r, name, nil, (*origin.Writer).Commit)
 	case "DELETE":
 		r.HTTP.SetStatusCode(http.StatusNoContent)
 		return p.delete(r, name)

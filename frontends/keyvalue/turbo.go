@@ -4,13 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
 
-	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -20,18 +19,17 @@ const (
 	turboPrefix    = "/v8/artifacts"
 	maxQueryBytes  = 1 << 20
 	maxQueryHashes = 10_000
+	// answerBytes is the memory for one hash of a query: its name, its artifact and its place in the reply.
+	answerBytes = 256
 )
 
 // turboHeaders are stored as a value's metadata, in this order and a line each.
 var turboHeaders = [...]string{"x-artifact-duration", "x-artifact-tag", "x-artifact-sha", "x-artifact-dirty-hash"}
 
 // turbo keeps teams apart, as their hashes may be signed with different keys.
-type turbo struct {
-	dialect
-	intake *server.Intake
-}
+type turbo struct{ dialect }
 
-var errMalformed = errors.New("malformed request")
+var errMalformed = failure.Invalid.Errorf("malformed request")
 
 func refuseTurbo(r *server.Request, status int, message string) {
 	type detail struct {
@@ -57,10 +55,8 @@ func (t turbo) serve(r *server.Request) {
 	default:
 		err = t.serveArtifact(r, rest[1:])
 	}
-	if errors.Is(err, errMalformed) {
-		refuseTurbo(r, http.StatusBadRequest, err.Error())
-	} else if err != nil {
-		refuseTurbo(r, server.StatusOf(err), err.Error())
+	if err != nil {
+		r.Refuse(err)
 	}
 }
 
@@ -104,13 +100,13 @@ func (t turbo) serveArtifact(r *server.Request, hash string) error {
 		return r.SendObject(value, r.Header("Range"))
 	case !r.HTTP.IsPut():
 		r.FailMethod("GET, HEAD, PUT")
-	case r.Authorize(auth.Write):
+	default:
 		var lines [len(turboHeaders)][]byte
 		for i, header := range turboHeaders {
 			lines[i] = r.Header(header)
 		}
 		r.SendBytes("application/json", []byte(`{"urls":[]}`))
-		return t.put(r, name, bytes.Join(lines[:], []byte("\n")), (*origin.Store).Commit)
+		return t.put(r, name, bytes.Join(lines[:], []byte("\n")), (*origin.Writer).Commit)
 	}
 	return nil
 }
@@ -125,11 +121,11 @@ type turboArtifact struct {
 
 func (t turbo) query(r *server.Request) error {
 	var asked struct{ Hashes []string }
-	err := t.intake.ReceiveBody(r, maxQueryBytes, func(body []byte) error {
+	err := r.Body().Receive(maxQueryBytes, func(body []byte) error {
 		if json.Unmarshal(body, &asked) != nil || len(asked.Hashes) > maxQueryHashes {
 			return fmt.Errorf(`%w: the body is {"hashes": [...]}, with up to %d`, errMalformed, maxQueryHashes)
 		}
-		return nil
+		return r.Memory.Acquire(r.Context(), int64(2*len(body)+len(asked.Hashes)*answerBytes))
 	})
 	names := make([][]byte, len(asked.Hashes))
 	for i := 0; i < len(names) && err == nil; i++ {

@@ -8,6 +8,8 @@ import (
 	"net"
 	"time"
 
+	"rackcache/frontends/internal/budget"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -40,24 +42,36 @@ func (s *Server) accept(listener net.Listener) {
 			}
 			time.Sleep(acceptPause)
 		default:
-			s.arriving.Go(func() { s.sort(conn.(*net.TCPConn)) })
+			s.admit(conn.(*net.TCPConn))
 		}
 		failing = err != nil
 	}
 }
 
-// sort passes a connection to the server for its version of HTTP.
-func (s *Server) sort(socket *net.TCPConn) {
-	s.crowd.add(socket)
+// admit serves a connection once the budget has room for it.
+func (s *Server) admit(socket *net.TCPConn) {
+	cost := int64(connectionBytes)
+	if s.tls != nil {
+		cost += tlsBytes
+	}
+	s.arriving.Add(1)
+	s.options.Budget.Admit(s.lifetime, socket, cost, func(account *budget.Account) {
+		defer s.arriving.Done()
+		s.dispatch(socket, account)
+	})
+}
+
+// dispatch passes a connection to the server for its version of HTTP.
+func (s *Server) dispatch(socket *net.TCPConn, account *budget.Account) {
 	_ = socket.SetDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
 	conn, isHTTP2, err := s.identify(socket)
-	if err != nil || socket.SetDeadline(time.Time{}) != nil {
+	switch {
+	case err != nil || socket.SetDeadline(time.Time{}) != nil:
 		_ = socket.Close()
-		return
-	}
-	if isHTTP2 {
+		account.Close()
+	case isHTTP2:
 		s.http2.offer(conn)
-	} else {
+	default:
 		s.http1.offer(conn)
 	}
 }

@@ -1,11 +1,8 @@
 package server
 
 import (
-	"errors"
-
-	"github.com/valyala/fasthttp"
-
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/failure"
 )
 
 // A Rule says who may use a route. Every route must have one.
@@ -21,6 +18,8 @@ const (
 	// ByMethod lets readers use GET, HEAD, OPTIONS and PROPFIND, and writers all.
 	ByMethod
 	Admins
+	// WritersPut is Readers, but PUT is for writers.
+	WritersPut
 )
 
 func (r *Request) neededRole() auth.Role {
@@ -28,6 +27,11 @@ func (r *Request) neededRole() auth.Role {
 	case Anyone:
 		return auth.None
 	case Readers:
+		return auth.Read
+	case WritersPut:
+		if r.HTTP.IsPut() {
+			return auth.Write
+		}
 		return auth.Read
 	case ByMethod:
 		if r.IsRead() || r.HTTP.IsOptions() || string(r.HTTP.Method()) == "PROPFIND" {
@@ -42,21 +46,22 @@ func (r *Request) neededRole() auth.Role {
 // Authorize reports whether the client has a role, and otherwise refuses it.
 func (r *Request) Authorize(needed auth.Role) bool {
 	err := r.May(needed)
-	switch {
-	case errors.Is(err, auth.ErrUnknown):
-		// Browsers, and some builds, send a password only once they are asked.
-		r.HTTP.Response.Header.Set("WWW-Authenticate", `Basic realm="rackcache"`)
-		r.refuse(fasthttp.StatusUnauthorized, err.Error())
-	case err != nil:
-		r.refuse(fasthttp.StatusForbidden, err.Error())
+	if err != nil {
+		r.Refuse(err)
 	}
 	return err == nil
 }
 
-func (r *Request) refuse(status int, message string) {
+// Refuse answers with an error, in the form of the route's protocol.
+func (r *Request) Refuse(err error) {
+	class := failure.ClassOf(err)
+	if class == failure.Unauthenticated {
+		// Browsers, and some builds, send a password only once they are asked.
+		r.HTTP.Response.Header.Set("WWW-Authenticate", `Basic realm="rackcache"`)
+	}
 	if r.route.Refuse == nil {
-		r.Fail(status, message)
+		r.Fail(class.HTTP, err.Error())
 	} else {
-		r.route.Refuse(r, status, message)
+		r.route.Refuse(r, class.HTTP, err.Error())
 	}
 }

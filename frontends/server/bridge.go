@@ -1,13 +1,21 @@
 package server
 
 import (
+	"context"
 	"log/slog"
 	"net"
 	"net/http"
 	"time"
 
+	"rackcache/frontends/internal/budget"
+
 	"github.com/valyala/fasthttp"
 )
+
+// bridgedRequestBytes are a stream's goroutine, its buffers and its headers.
+const bridgedRequestBytes = 32 << 10
+
+type accountKey struct{}
 
 // startBridge has net/http serve the routes over HTTP/2, which fasthttp lacks.
 func (s *Server) startBridge() {
@@ -15,6 +23,9 @@ func (s *Server) startBridge() {
 		Handler: http.HandlerFunc(s.serveBridged), Protocols: new(http.Protocols),
 		ReadHeaderTimeout: StallTimeout, IdleTimeout: IdleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, accountKey{}, s.options.Budget.Account(conn))
+		},
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			switch state {
 			case http.StateNew:
@@ -43,12 +54,14 @@ func (s *Server) serveBridged(w http.ResponseWriter, request *http.Request) {
 	ctx.Request.Header.SetHost(request.Host)
 	ctx.Request.SetRequestURI(request.RequestURI)
 
-	r, admitted := s.begin(ctx)
-	if r.bridged = true; admitted && !r.IsRead() {
-		admitted = false
-		r.FailMethod("GET,HEAD")
+	r := s.begin(request.Context(), ctx, request.Context().Value(accountKey{}).(*budget.Account))
+	r.bridged = true
+	if err := r.Memory.Admit(bridgedRequestBytes); err != nil {
+		r.Fail(StatusOf(err), err.Error())
+	} else if r.admit() {
+		r.handle(ReadOnly(r.route.Handle))
 	}
-	s.answer(r, admitted)
+	r.finish()
 
 	if !ctx.Response.IsBodyStream() && !ctx.IsHead() {
 		ctx.Response.Header.SetContentLength(len(ctx.Response.Body()))

@@ -2,12 +2,12 @@ package server
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"strconv"
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -29,7 +29,7 @@ type download struct {
 
 // SendObject answers GET or HEAD with an object, or with the part that the value
 // of a Range header asks for. It takes over the object. If the first bytes
-// cannot be read it returns pagecache.ErrNotFound, and has answered nothing.
+// cannot be read it returns a miss or a failure, and has answered nothing.
 func (r *Request) SendObject(object *pagecache.Object, rangeHeader []byte) error {
 	size := object.Size()
 	offset, length, kind := parseRange(rangeHeader, size)
@@ -60,12 +60,12 @@ func (r *Request) SendSlice(object *pagecache.Object, offset, length int64) (err
 	}
 	if d.first, err = object.View(offset, length); err != nil {
 		d.release()
-		return fmt.Errorf("%w: %w", pagecache.ErrNotFound, err)
+		return failure.OfRead(err)
 	}
 	if viewed := int64(len(d.first.Bytes)); viewed < length {
 		r.SendStream(Octets, length, object.NewReader(offset+viewed, length-viewed))
 	} else {
-		r.SendBytes(Octets, d.first.Bytes) // Header and body leave in one writev.
+		r.sendRaw(Octets, d.first.Bytes) // Header and body leave in one writev.
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"fmt"
+	"io"
 	"strings"
 	"sync/atomic"
 
@@ -21,6 +22,9 @@ type Meter struct {
 
 // NewMeter returns a meter. Those of one frontend add up.
 func NewMeter(set *metrics.Set, frontend string) *Meter {
+	Describe(set, Counter, "rackcache_http_requests_total", "HTTP requests, by their outcome.")
+	Describe(set, Counter, "rackcache_received_bytes_total", "Payload from clients.")
+	Describe(set, Counter, "rackcache_sent_bytes_total", "Payload to clients.")
 	return &Meter{
 		set: set, frontend: frontend,
 		received: set.GetOrCreateCounter(fmt.Sprintf(`rackcache_received_bytes_total{frontend=%q}`, frontend)),
@@ -80,8 +84,11 @@ func Label(text string) string {
 // Lookups counts the hits and misses of one kind of entry.
 type Lookups struct{ hits, misses *metrics.Counter }
 
-// NewLookups returns the counters for one kind of a frontend's entries.
+// NewLookups returns the counters for one kind of a frontend's entries. It gives the
+// frontend a row on the status page.
 func NewLookups(set *metrics.Set, frontend, kind string) Lookups {
+	Describe(set, Counter, "rackcache_lookups_total", "Hits and misses.")
+	set.RegisterMetricsWriter(func(w io.Writer) { fmt.Fprintln(w, rowComment+frontend) })
 	name := func(result string) string {
 		return fmt.Sprintf(`rackcache_lookups_total{frontend=%q,kind=%q,result=%q}`, frontend, kind, result)
 	}

@@ -31,6 +31,7 @@ func (s *Server) PurgeRoute() Route {
 		r.Path = r.Path[len(purgePrefix)-1:]
 		err := ErrNoEntry
 		if route := s.routes.Load().find(r.Path); route != nil && route.Purge != nil {
+			r.bind(route.store)
 			err = route.Purge(r)
 		}
 		switch {

@@ -3,10 +3,13 @@ package server
 import (
 	"bytes"
 	"context"
+	"time"
 
 	"github.com/valyala/fasthttp"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/budget"
+	"rackcache/origin"
 )
 
 // A Request is one exchange. It and its slices are reused after the response.
@@ -15,10 +18,18 @@ type Request struct {
 	HTTP *fasthttp.RequestCtx
 	// Path is raw: neither decoded nor cleaned.
 	Path []byte
-	// Identity is the client. Its Tenant goes to origin.Store.For.
+	// Identity is the client.
 	auth.Identity
+	// Store is the client's, on a route that went through Serving.
+	Store origin.BoundStore
+	// Memory holds what the request has of the budget, until the response is written.
+	Memory budget.Lease
 
 	server   *Server
+	ctx      context.Context
+	account  *budget.Account
+	grant    auth.Grant
+	began    time.Time // only for the access log
 	route    *mountedRoute
 	body     Body
 	download download
@@ -38,14 +49,23 @@ func (r *requestCloser) Close() error {
 	if r.logged != nil {
 		r.logged()
 	}
-	r.download.release()
+	if r.download.release(); r.body.abandoned != nil {
+		linger(r.body.abandoned)
+	}
+	r.Memory.Close()
 	r.server.requests.Put((*Request)(r))
 	return nil
 }
 
-// Context ends when the server gives up on its requests. A client that has left
-// shows only as a failed read or write.
-func (r *Request) Context() context.Context { return r.server.lifetime }
+func (r *Request) bind(store *origin.Store) {
+	if store != nil {
+		r.Store = store.Bind(r.ctx, origin.Caller{Tenant: r.Tenant, Login: r.Name, Permit: &r.grant})
+	}
+}
+
+// Context ends when the server gives up on the request or its connection. Over
+// HTTP/1.1, a client that has left shows only as a failed read or write.
+func (r *Request) Context() context.Context { return r.ctx }
 
 // BaseURL returns the scheme and host by which the client has reached us.
 func (r *Request) BaseURL() string {

@@ -2,12 +2,14 @@ package server
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
-	"errors"
 	"io"
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -18,21 +20,11 @@ func (r *Request) Fail(status int, message string) {
 	r.HTTP.SetBodyString(message + "\n")
 }
 
-// FailWith answers with an error from the store or from the Body.
+// FailWith answers with an error, as plain text.
 func (r *Request) FailWith(err error) { r.Fail(StatusOf(err), err.Error()) }
 
-// StatusOf returns the HTTP status for an error from the store or from a Body.
-func StatusOf(err error) int {
-	switch {
-	case errors.Is(err, pagecache.ErrNotFound):
-		return fasthttp.StatusNotFound
-	case errors.Is(err, ErrCutOff):
-		return fasthttp.StatusBadRequest
-	case errors.Is(err, pagecache.ErrTooLarge):
-		return fasthttp.StatusRequestEntityTooLarge
-	}
-	return fasthttp.StatusServiceUnavailable // Clients retry it, and the cause may pass.
-}
+// StatusOf returns the HTTP status for an error.
+func StatusOf(err error) int { return cmp.Or(failure.ClassOf(err), failure.Unavailable).HTTP }
 
 // FailMethod refuses the request's method, and lists those that are allowed.
 func (r *Request) FailMethod(allowed string) {
@@ -52,6 +44,14 @@ func SendJSON[T any](r *Request, status int, value T) {
 
 // SendBytes answers with a body that is in memory, and does not copy it.
 func (r *Request) SendBytes(contentType string, body []byte) {
+	if len(body) > budget.SmallBytes {
+		r.Memory.Charge(int64(len(body)))
+	}
+	r.sendRaw(contentType, body)
+}
+
+// sendRaw is SendBytes for memory that is accounted for.
+func (r *Request) sendRaw(contentType string, body []byte) {
 	r.setContentType(contentType)
 	r.HTTP.Response.SetBodyRaw(body)
 	if !r.HTTP.IsHead() {
@@ -64,6 +64,7 @@ func (r *Request) SendBytes(contentType string, body []byte) {
 // The body is closed in any case.
 func (r *Request) SendStream(contentType string, length int64, body Stream) {
 	r.setContentType(contentType)
+	r.Memory.Charge(transferBytes)
 	r.download.stream = body
 	// HTTP/1.1 has trailers only after chunks, which other clients are spared.
 	if trailed, ok := body.(TrailedStream); ok && Accepts(r.Header("TE"), "trailers") && !r.bridged {
@@ -78,7 +79,7 @@ const maxGatheredBytes = 256 << 10
 // SendGathered is SendStream for a body that is in several pieces. A short one is
 // put together at once, and so its error is returned with nothing answered.
 func (r *Request) SendGathered(contentType string, length int64, body Stream) error {
-	if length > maxGatheredBytes {
+	if length > maxGatheredBytes || !r.Memory.TryAcquire(length) {
 		r.SendStream(contentType, length, body)
 		return nil
 	}
@@ -88,7 +89,7 @@ func (r *Request) SendGathered(contentType string, length int64, body Stream) er
 	if _, err := body.WriteTo(gathered); err != nil {
 		return err
 	}
-	r.SendBytes(contentType, gathered.Bytes())
+	r.sendRaw(contentType, gathered.Bytes())
 	return nil
 }
 

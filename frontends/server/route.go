@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"strings"
+
+	"rackcache/origin"
 )
 
 // A Route sends some paths to a handler. Paths are matched raw, as the client
@@ -28,6 +30,27 @@ type Route struct {
 	Handle       func(*Request)
 	// Purge, if set, removes the entry that a GET of the request's path would read.
 	Purge func(*Request) error
+
+	store *origin.Store
+}
+
+// AnyObject, as a route's MaxBodyBytes, is the size of the store's largest object.
+const AnyObject = -1
+
+// Serving returns routes whose requests carry that store, bound to their clients.
+func Serving(store *origin.Store, routes ...Route) []Route {
+	routes = slices.Clone(routes)
+	for i := range routes {
+		routes[i].store = store
+	}
+	return routes
+}
+
+func (r *Route) maxBodyBytes() int64 {
+	if r.MaxBodyBytes == AnyObject {
+		return r.store.MaxObjectBytes()
+	}
+	return r.MaxBodyBytes
 }
 
 // Below returns a route twice: for a fixed prefix, which wins over all that

@@ -4,6 +4,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -20,6 +21,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/budget"
 )
 
 const (
@@ -31,13 +33,39 @@ const (
 	maxHeaderBytes = 12 << 10
 
 	maxConnections = 50_000
+
+	// MaxMessageBytes bounds a message that has to be in memory whole.
+	MaxMessageBytes = 64 << 20
 )
+
+// What clients cost the budget, beyond what a frontend acquires by itself.
+const (
+	// connectionBytes are fasthttp's buffers for headers, replies and the start of a
+	// body, and a goroutine's stack.
+	connectionBytes = 40 << 10
+	// tlsBytes are the buffers for a record in each direction.
+	tlsBytes = 48 << 10
+	// transferBytes are the buffer that a body streams through once the store's own
+	// are all lent, and the growth of the stack.
+	transferBytes = 32 << 10
+)
+
+// A Budget admits all that clients make the box hold. Servers may share one.
+type Budget = budget.Budget
+
+// NewBudget returns a budget of that many bytes.
+func NewBudget(bytes int64) *Budget { return budget.New(bytes) }
+
+// Scratch lends heap memory for messages. It is not zeroed.
+var Scratch = budget.Scratch
 
 // Options are the settings of a Server.
 type Options struct {
 	Logger  *slog.Logger
 	Metrics *metrics.Set
 	Gate    *auth.Gate
+	// Budget may be nil, for one of the smallest size.
+	Budget *Budget
 	// AccessLog logs each request, without its query, which may hold a signature.
 	AccessLog bool
 	// TLS, if set, is required of every client.
@@ -60,7 +88,6 @@ type Server struct {
 	bridgedConnections atomic.Int64
 	// arriving is the listeners, and the connections that have not yet spoken.
 	arriving sync.WaitGroup
-	crowd    crowd
 	// lifetime ends when requests that are still running should give up.
 	lifetime context.Context
 	abandon  context.CancelFunc
@@ -72,6 +99,7 @@ type Server struct {
 // New returns a server that listens nowhere yet. Until Ready, it answers a
 // path without a route with 503.
 func New(options Options) *Server {
+	options.Budget = cmp.Or(options.Budget, budget.New(budget.DefaultBytes))
 	s := &Server{options: options, http1: newHandoff(), http2: newHandoff()}
 	s.lifetime, s.abandon = context.WithCancel(context.Background())
 	s.routes.Store(&routeTable{})
@@ -91,6 +119,11 @@ func New(options Options) *Server {
 		SecureErrorLogMessage:        true,
 		CloseOnShutdown:              true,
 		LazyRequestTime:              true,
+		ConnState: func(conn net.Conn, state fasthttp.ConnState) {
+			if state == fasthttp.StateClosed {
+				options.Budget.Account(conn).Close()
+			}
+		},
 	}
 	go func() { _ = s.http.Serve(s.http1) }() // A handoff fails only by being closed.
 	if options.RoutesOverHTTP2 {
@@ -162,8 +195,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 
 // awaitArrivals lets a client that has only just connected have its request served.
 func (s *Server) awaitArrivals(ctx context.Context) {
-	const patience = 500 * time.Millisecond
-	ctx, arrived := context.WithTimeout(ctx, patience)
+	const grace = 500 * time.Millisecond
+	ctx, arrived := context.WithTimeout(ctx, grace)
 	go func() {
 		s.arriving.Wait()
 		arrived()

@@ -9,13 +9,11 @@ import (
 	"io"
 	"net/http"
 	"strings"
-	"sync"
 	"testing"
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/server"
 	"rackcache/frontends/server/servertest"
-	"rackcache/pagecache"
 )
 
 func say(text string) func(*server.Request) {
@@ -130,36 +128,6 @@ func TestHTTP2IsHandedOnUnread(t *testing.T) {
 	defer accepted.Close()
 	if got, err := io.ReadAll(accepted); string(got) != "PRI * HTTP/2.0" {
 		t.Fatalf("got %q, %v", got, err)
-	}
-}
-
-func TestStalledMessagesDoNotKeepTheIntakeFromOthers(t *testing.T) {
-	box := newBox(t)
-	intake := server.NewIntake(box.Local)
-	var stalled sync.WaitGroup
-	for range 5 {
-		reader, writer := io.Pipe()
-		defer writer.Close()
-		stalled.Go(func() {
-			if err := intake.Receive(context.Background(), reader, 8*testbed.MiB, nil); !errors.Is(err, server.ErrCutOff) {
-				t.Errorf("a stalled message ended with %v", err)
-			}
-		})
-		_, err := writer.Write([]byte("begun"))
-		testbed.Must(t, err)
-	}
-	t.Cleanup(stalled.Wait)
-
-	message := testbed.Content(1, 5*testbed.MiB)
-	for _, size := range []int64{int64(len(message)), pagecache.UnknownSize} {
-		var got []byte
-		testbed.Must(t, intake.Receive(t.Context(), bytes.NewReader(message), size, func(m []byte) error {
-			got = bytes.Clone(m)
-			return nil
-		}))
-		if !bytes.Equal(got, message) {
-			t.Fatalf("declared as %d, the message came back changed", size)
-		}
 	}
 }
 

@@ -4,20 +4,29 @@ import (
 	"bytes"
 	"fmt"
 	"strings"
+	"sync"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
 
 const (
-	// maxBatchBytes of blobs leave room for framing in the 4 MiB that clients accept.
-	maxBatchBytes = 3 << 20
-	maxBatchItems = 1 << 16
+	// Clients fill a batch by its blobs' bytes alone, and accept a reply of 4 MiB. Each blob
+	// adds 79 bytes to that, so the advertised size fits unless they average under 27 bytes.
+	advertisedBatchBytes = 1 << 20
+	maxBatchBytes        = 3 << 20
+	maxBatchItems        = 1 << 16
+	// itemBytes are the memory of an item, and of its outcome in the reply.
+	itemBytes = 384
 )
 
 // Field numbers of the requests and their replies.
@@ -78,6 +87,18 @@ func (b *batch) add(i item, bytes int64) error {
 	return nil
 }
 
+// reserveItems waits for the memory to keep track of a batch's items.
+func (c call) reserveItems(message []byte) error {
+	var scanner wire.Scanner
+	count := int64(0)
+	for f := scanner.Scan(message); f.Next() && count <= maxBatchItems; {
+		if f.IsBytes(subjectField) {
+			count++
+		}
+	}
+	return c.Reserve(count * itemBytes)
+}
+
 // each does the work for every item that has not failed yet.
 func (c call) each(items []item, work func(*item) error) {
 	server.Parallel(len(items), func(n int) {
@@ -90,26 +111,32 @@ func (c call) each(items []item, work func(*item) error) {
 }
 
 // appendOutcome appends an item's digest and status. Pants needs one even if OK.
-func (c call) appendOutcome(reply []byte, i *item, statusField protowire.Number) []byte {
+func appendOutcome(reply []byte, i *item, statusField protowire.Number) []byte {
 	var encoded []byte
 	if i.err != nil {
-		outcome := c.server.rpc.Status(i.err)
-		encoded = wire.AppendInt(encoded, statusCode, int64(outcome.Code()))
-		encoded = wire.AppendBytes(encoded, statusMessage, strings.ToValidUTF8(outcome.Message(), "?"))
+		outcome := rpc.Status(i.err)
+		// Words for each miss could make the reply too long, and the digest says it all.
+		if encoded = wire.AppendInt(encoded, statusCode, int64(outcome.Code())); outcome.Code() != codes.NotFound {
+			encoded = wire.AppendBytes(encoded, statusMessage, strings.ToValidUTF8(outcome.Message(), "?"))
+		}
 	}
 	return wire.AppendBytes(wire.AppendBytes(reply, replyDigest, i.sentDigest), statusField, encoded)
 }
 
 func (c call) batchUpdateBlobs(message []byte) (rpc.Message, error) {
+	if err := c.reserveItems(message); err != nil {
+		return nil, err
+	}
 	uploads, err := scanUploads(message)
 	if err != nil {
 		return nil, err
 	}
-	c.each(uploads.items, c.upload)
-	reply := rpc.NewMessage(len(message) - int(uploads.bytes))
+	var decoding sync.Mutex // A batch has one decoder at a time.
+	c.each(uploads.items, func(i *item) error { return c.upload(i, &decoding) })
+	reply := rpc.NewMessage(len(uploads.items) * itemBytes / 4)
 	var one []byte
 	for i := range uploads.items {
-		one = c.appendOutcome(one[:0], &uploads.items[i], uploadStatus)
+		one = appendOutcome(one[:0], &uploads.items[i], uploadStatus)
 		*reply = wire.AppendBytes(*reply, batchReplies, one)
 	}
 	return reply, nil
@@ -135,21 +162,27 @@ func scanUploads(message []byte) (uploads batch, err error) {
 				upload.compressor = repb.Compressor_Value(f.Int())
 			}
 		}
-		if err := uploads.add(upload, int64(len(upload.data))); err != nil {
+		size := int64(len(upload.data))
+		if upload.compressor != repb.Compressor_IDENTITY && upload.err == nil {
+			size = min(size, upload.digest.Size) // The client has counted the blob, which zstd may make longer.
+		}
+		if err := uploads.add(upload, size); err != nil {
 			return uploads, err
 		}
 	}
 	return uploads, r.scanner.Err()
 }
 
-func (c call) upload(i *item) error {
+func (c call) upload(i *item, decoding *sync.Mutex) error {
 	switch i.compressor {
 	case repb.Compressor_IDENTITY:
 		return c.cache.PutBlob(i.digest, i.data)
 	case repb.Compressor_ZSTD:
 		upload := c.cache.NewUpload(i.digest)
 		defer upload.Close()
-		if err := upload.WriteZstd(i.data); err != nil {
+		decoding.Lock()
+		err := upload.WriteZstd(i.data)
+		if decoding.Unlock(); err != nil {
 			return err
 		}
 		return upload.Commit()
@@ -159,11 +192,14 @@ func (c call) upload(i *item) error {
 }
 
 func (c call) batchReadBlobs(message []byte) (rpc.Message, error) {
+	if err := c.reserveItems(message); err != nil {
+		return nil, err
+	}
 	downloads, zstd, err := scanDownloads(message)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Reserve(downloads.bytes); err != nil {
+	if err := c.Reserve(2 * downloads.bytes); err != nil { // Each blob, and its copy in the reply.
 		return nil, err
 	}
 	c.each(downloads.items, func(i *item) error { return c.download(i, zstd) })
@@ -171,8 +207,11 @@ func (c call) batchReadBlobs(message []byte) (rpc.Message, error) {
 	var head []byte
 	for n := range downloads.items {
 		i := &downloads.items[n]
-		head = c.appendOutcome(head[:0], i, downloadStatus)
-		head = wire.AppendLength(wire.AppendInt(head, downloadCompressor, int64(i.compressor)), downloadData, len(i.data))
+		head = appendOutcome(head[:0], i, downloadStatus)
+		if i.compressor != repb.Compressor_IDENTITY {
+			head = wire.AppendInt(head, downloadCompressor, int64(i.compressor))
+		}
+		head = wire.AppendLength(head, downloadData, len(i.data))
 		*reply = wire.AppendLength(*reply, batchReplies, len(head)+len(i.data))
 		*reply = append(append(*reply, head...), i.data...)
 	}
@@ -208,13 +247,16 @@ func (c call) download(i *item, zstd bool) error {
 		return err
 	}
 	defer blob.Close()
+	if i.data, err = blob.AppendTo(nil); err != nil {
+		i.data = nil
+		return failure.OfRead(err)
+	}
 	if zstd {
-		var frames bytes.Buffer
-		if size, err := c.cache.Compress(&frames, blob, 0); err == nil && size < blob.Size() {
-			i.data, i.compressor = frames.Bytes(), repb.Compressor_ZSTD
-			return nil
+		frames := rpc.NewMessage(compression.MaxFramesBytes(len(i.data)))
+		defer budget.Scratch.Put(frames)
+		if *frames = compression.AppendFrames(*frames, i.data); len(*frames) < len(i.data) {
+			i.data, i.compressor = append(i.data[:0], *frames...), repb.Compressor_ZSTD
 		}
 	}
-	i.data, err = blob.AppendTo(nil)
-	return lostIsMissing(err)
+	return nil
 }

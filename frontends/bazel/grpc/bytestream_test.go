@@ -70,7 +70,7 @@ func TestDigestFunctions(t *testing.T) {
 		b.write("uploads/u/"+name, 0, blob, len(blob))
 		b.reads(name, 0, 0, blob)
 	}
-	_, err := b.read(fmt.Sprintf("blobs/%x/%d", blake3.Sum256(blob), len(blob)), 0, 0)
+	_, err := b.read(fmt.Sprintf("blobs/sha256/%x/%d", blake3.Sum256(blob), len(blob)), 0, 0)
 	b.fails(err, codes.NotFound, "")
 }
 
@@ -202,10 +202,10 @@ func TestStalledZstdUploadsDoNotBlockOthers(t *testing.T) {
 	b := newBox(t)
 	stalled := b.reconnect()
 	for i := range 20 {
-		blob := testbed.Content(i, 1000)
+		blob := testbed.Content(i, mib)
 		stalled.begin(pieces(named(zstdUpload, blob), 0, b.compress(blob)[:500], 500))
 	}
-	testbed.Eventually(t, "some wait in the store", func() bool { return b.Local.Stats().Loans >= 17 })
+	testbed.Eventually(t, "they hold decoders", func() bool { return b.Budget.Stats().UsedBytes > 30*mib })
 	blob := testbed.Content(100, mib)
 	b.write(named(zstdUpload, blob), 0, b.compress(blob), len(b.compress(blob)))
 	b.reads(named("blobs", blob), 0, 0, blob)

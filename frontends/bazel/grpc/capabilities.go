@@ -18,8 +18,8 @@ func (c call) getCapabilities([]byte) (rpc.Message, error) {
 		HighApiVersion: &semver.SemVer{Major: 2, Minor: 12},
 		CacheCapabilities: &repb.CacheCapabilities{
 			DigestFunctions:                 bazel.Functions(),
-			ActionCacheUpdateCapabilities:   &repb.ActionCacheUpdateCapabilities{UpdateEnabled: c.client.Role >= auth.Write},
-			MaxBatchTotalSizeBytes:          maxBatchBytes,
+			ActionCacheUpdateCapabilities:   &repb.ActionCacheUpdateCapabilities{UpdateEnabled: c.Role >= auth.Write},
+			MaxBatchTotalSizeBytes:          advertisedBatchBytes,
 			MaxCasBlobSizeBytes:             c.cache.MaxBlobBytes(),
 			SymlinkAbsolutePathStrategy:     repb.SymlinkAbsolutePathStrategy_ALLOWED,
 			SupportedCompressors:            zstd,

@@ -23,7 +23,7 @@ const (
 // splitBlob uses FastCDC whatever the client prefers, as the API allows.
 func (c call) splitBlob() error {
 	r := &repb.SplitBlobRequest{}
-	if err := c.receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
 		return err
 	}
 	blob, err := parseDigest(r.GetDigestFunction(), r.GetBlobDigest())
@@ -45,9 +45,11 @@ func (c call) splitBlob() error {
 func (c call) spliceBlob() error {
 	var blob bazel.Digest
 	var chunks []bazel.Digest
-	err := c.receive(func(message []byte) (err error) {
-		blob, chunks, err = scanSplice(message)
-		return err
+	err := c.Receive(func(message []byte) (err error) {
+		if blob, chunks, err = scanSplice(message); err != nil {
+			return err
+		}
+		return c.Reserve(int64(len(message))) // The digests take about as much as their text.
 	})
 	if err == nil {
 		err = c.cache.Splice(c.Context(), blob, chunks)

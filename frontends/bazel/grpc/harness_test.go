@@ -20,10 +20,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"rackcache/blockdev/testbed"
-	"rackcache/frontends/bazel"
 	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
-	"rackcache/frontends/server"
 	"rackcache/frontends/server/servertest"
 )
 
@@ -44,9 +42,8 @@ type box struct {
 func newBox(t *testing.T) *box { return serve(t, servertest.New(t, capacity)) }
 
 func serve(t *testing.T, b *servertest.Box) *box {
-	cache := bazel.NewCache(b.Store, b.Metrics)
-	b.Server.Mount(bazelhttp.Route(cache))
-	s := bazelgrpc.New(bazelgrpc.Options{Cache: cache, Intake: server.NewIntake(b.Local), Options: b.Options})
+	b.Mount(bazelhttp.Routes(b.Metrics)...)
+	s := bazelgrpc.NewServer(b.Store, b.Options)
 	go s.Serve(b.Server.HTTP2())
 	t.Cleanup(func() { testbed.Must(t, s.Shutdown(context.Background())) })
 	return (&box{Box: b, t: t}).reconnect()

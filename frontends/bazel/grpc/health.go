@@ -15,6 +15,7 @@ const watchPeriod = time.Second
 type healthService struct {
 	healthpb.UnimplementedHealthServer
 	server *Server
+	health func() error
 }
 
 func (h *healthService) statusOf(service string) healthpb.HealthCheckResponse_ServingStatus {
@@ -23,7 +24,7 @@ func (h *healthService) statusOf(service string) healthpb.HealthCheckResponse_Se
 	// Probes that were set up for bazel-remote give the method as the service.
 	case !known && service != "" && service != healthpb.Health_Check_FullMethodName:
 		return healthpb.HealthCheckResponse_SERVICE_UNKNOWN
-	case h.server.options.Cache.Health() != nil:
+	case h.health() != nil:
 		return healthpb.HealthCheckResponse_NOT_SERVING
 	}
 	return healthpb.HealthCheckResponse_SERVING

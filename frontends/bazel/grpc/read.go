@@ -1,17 +1,16 @@
 package grpc
 
 import (
-	"errors"
 	"fmt"
-	"io"
 
 	"google.golang.org/genproto/googleapis/bytestream"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -20,11 +19,15 @@ const (
 	dataField = 10
 	// maxDataPrefixBytes is the field's tag and length.
 	maxDataPrefixBytes = 8
+	// maxChunkBytes is the most that the store lends at a time.
+	maxChunkBytes = 512 << 10
+	// pieceBytes make a small reply even if zstd adds to them.
+	pieceBytes = rpc.SmallReplyBytes - 64
 )
 
 func (c call) read() error {
 	r := &bytestream.ReadRequest{}
-	if err := c.receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
 		return err
 	}
 	offset, limit := r.GetReadOffset(), r.GetReadLimit()
@@ -33,7 +36,7 @@ func (c call) read() error {
 	case err != nil:
 		return err
 	case offset < 0 || offset > wanted.digest.Size:
-		return status.Errorf(codes.OutOfRange, "read_offset %d lies outside a blob of %d bytes", offset, wanted.digest.Size)
+		return failure.BadRange.Errorf("read_offset %d lies outside a blob of %d bytes", offset, wanted.digest.Size)
 	case limit < 0:
 		return fmt.Errorf("%w read_limit: %d is negative", bazel.ErrInvalid, limit)
 	case limit > 0 && wanted.zstd:
@@ -45,46 +48,56 @@ func (c call) read() error {
 		return err
 	}
 	defer blob.Close()
-	if wanted.zstd {
-		_, err = c.cache.Compress(dataSender{c.Call}, blob, offset)
-		return lostIsMissing(err)
-	}
-	length := blob.Size() - offset
+	end := blob.Size()
 	if limit > 0 {
-		length = min(length, limit)
+		end = offset + min(end-offset, limit)
 	}
-	return lostIsMissing(c.sendRange(blob, offset, length))
+	if wanted.zstd && offset == end {
+		return c.sendCompressed(pagecache.Chunk{})
+	}
+	send := call.sendPlain
+	if wanted.zstd {
+		send = call.sendCompressed
+	}
+	return failure.OfRead(c.sendRange(blob, offset, end, send))
 }
 
-func (c call) sendRange(blob *pagecache.Object, offset, length int64) error {
-	reader := blob.NewReader(offset, length)
-	defer reader.Close()
-	for prefix := [maxDataPrefixBytes]byte{}; ; {
-		chunk, err := reader.Next()
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
+// sendRange sends whole extents while there is memory for them, and small pieces otherwise.
+func (c call) sendRange(blob *pagecache.Object, offset, end int64, send func(call, pagecache.Chunk) error) error {
+	reader := blob.NewReader(offset, end-offset)
+	defer func() { _ = reader.Close() }()
+	for offset < end {
+		var chunk pagecache.Chunk
+		var err error
+		if c.TryReserve(min(end-offset, maxChunkBytes)) {
+			chunk, err = reader.Next()
+		} else if chunk, err = blob.View(offset, min(end-offset, pieceBytes)); err == nil {
+			_ = reader.Close()
+			next := offset + int64(len(chunk.Bytes))
+			reader = blob.NewReader(next, end-next)
+		}
+		if err != nil {
 			return err
 		}
-		if err := c.SendChunk(wire.AppendLength(prefix[:0], dataField, len(chunk.Bytes)), chunk); err != nil {
+		offset += int64(len(chunk.Bytes))
+		if err := send(c, chunk); err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
-// A dataSender makes a ReadResponse of each Write.
-type dataSender struct{ call *rpc.Call }
-
-func (s dataSender) Write(p []byte) (int, error) {
-	message := rpc.NewMessage(maxDataPrefixBytes + len(p))
-	*message = wire.AppendBytes(*message, dataField, p)
-	return len(p), s.call.Send(message)
+func (c call) sendPlain(chunk pagecache.Chunk) error {
+	var prefix [maxDataPrefixBytes]byte
+	return c.SendChunk(wire.AppendLength(prefix[:0], dataField, len(chunk.Bytes)), chunk)
 }
 
-// lostIsMissing has a client make a damaged blob anew, instead of asking again.
-func lostIsMissing(err error) error {
-	if errors.Is(err, pagecache.ErrLost) {
-		return fmt.Errorf("%w: %w", pagecache.ErrNotFound, err)
-	}
-	return err
+func (c call) sendCompressed(chunk pagecache.Chunk) error {
+	frames := rpc.NewMessage(compression.MaxFramesBytes(len(chunk.Bytes)))
+	*frames = compression.AppendFrames(*frames, chunk.Bytes)
+	chunk.Release()
+	message := rpc.NewMessage(maxDataPrefixBytes + len(*frames))
+	*message = wire.AppendBytes(*message, dataField, *frames)
+	budget.Scratch.Put(frames)
+	return c.Send(message)
 }

@@ -1,6 +1,7 @@
 package grpc
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 
@@ -24,27 +25,24 @@ type request struct {
 }
 
 // open checks the outermost fields. The function's number differs among requests.
-func (r *request) open(message []byte, functionField protowire.Number) error {
-	r.message = message
-	for f := r.fields(); f.Next(); {
+func (r *request) open(message []byte, functionField protowire.Number) (err error) {
+	r.message, r.function = message, bazel.Guessed
+	for f := r.fields(); f.Next() && err == nil; {
 		if f.IsBytes(instanceField) {
 			r.instance = f.Bytes()
 		} else if f.IsVarint(functionField) {
-			if err := checkFunction(f.Int()); err != nil {
-				return err
-			}
-			r.function = bazel.Function(f.Int())
+			r.function, err = functionOf(f.Int())
 		}
 	}
-	return r.scanner.Err()
+	return cmp.Or(err, r.scanner.Err())
 }
 
-// checkFunction keeps a client's number from passing for bazel.Guessed.
-func checkFunction(number int64) error {
+// functionOf guesses for a client that names no function, as Buck2 does even for BLAKE3.
+func functionOf(number int64) (bazel.Function, error) {
 	if number < 0 || number > math.MaxInt32 {
-		return fmt.Errorf("%w digest: the function %d is not supported", bazel.ErrInvalid, number)
+		return 0, fmt.Errorf("%w digest: the function %d is not supported", bazel.ErrInvalid, number)
 	}
-	return nil
+	return cmp.Or(bazel.Function(number), bazel.Guessed), nil
 }
 
 func (r *request) fields() wire.Fields { return r.scanner.Scan(r.message) }

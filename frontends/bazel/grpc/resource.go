@@ -64,7 +64,7 @@ func parseResource(name string, use direction) (r resource, err error) {
 		return invalid("the only compressor is zstd")
 	}
 
-	function, hash := bazel.Inferred, rest.next()
+	function, hash := bazel.Guessed, rest.next()
 	if named, ok := functionsByName[hash]; ok {
 		function, hash = named, rest.next()
 	}

@@ -9,6 +9,8 @@ import (
 
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
@@ -44,13 +46,16 @@ func (c call) getActionResult(message []byte) (rpc.Message, error) {
 	if entry.Size() > server.MaxMessageBytes {
 		return nil, fmt.Errorf("%w: the result is too large for a message", pagecache.ErrNotFound)
 	}
+	if err := c.Reserve(entry.Size()); err != nil {
+		return nil, err
+	}
 	reply := rpc.NewMessage(int(entry.Size()))
 	if *reply, err = entry.AppendTo(*reply); err != nil {
-		return nil, lostIsMissing(err)
+		return nil, failure.OfRead(err)
 	}
 	for f := r.fields(); f.Next(); {
 		if (f.IsVarint(getInlineStdout) || f.IsVarint(getInlineStderr)) && f.Int() != 0 || f.IsBytes(getInlineFiles) {
-			defer server.Scratch.Put(reply)
+			defer budget.Scratch.Put(reply)
 			return c.inline(action, message, *reply)
 		}
 	}
@@ -58,6 +63,9 @@ func (c call) getActionResult(message []byte) (rpc.Message, error) {
 }
 
 func (c call) inline(action bazel.Action, message, encoded []byte) (rpc.Message, error) {
+	if err := c.Reserve(2 * int64(len(encoded))); err != nil { // To decode it, and encode it again.
+		return nil, err
+	}
 	wanted, result := &repb.GetActionResultRequest{}, &repb.ActionResult{}
 	if err := decode(message, wanted); err != nil {
 		return nil, err

@@ -9,6 +9,8 @@ import (
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
@@ -28,11 +30,12 @@ type pager struct {
 	visited        int
 	page           rpc.Message
 	onPage         int
+	room           int // reserved for the page
 }
 
 func (c call) getTree() error {
 	r := &repb.GetTreeRequest{}
-	if err := c.receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
 		return err
 	}
 	root, err := parseDigest(r.GetDigestFunction(), r.GetRootDigest())
@@ -49,7 +52,7 @@ func (c call) getTree() error {
 		}
 	}
 	if err := c.cache.WalkTree(c.Context(), root, p.add); err != nil {
-		return lostIsMissing(err)
+		return failure.OfRead(err)
 	}
 	return c.Send(p.page)
 }
@@ -67,18 +70,32 @@ func (p *pager) add(directory *pagecache.Object) (err error) {
 		if err := p.Send(p.page); err != nil {
 			return err
 		}
-		p.page, p.onPage = rpc.NewMessage(size), 0
+		p.page, p.onPage, p.room = rpc.NewMessage(0), 0, 0
+	}
+	if err := p.makeRoom(len(*p.page) + size); err != nil {
+		return err
 	}
 	p.onPage++
 	*p.page, err = directory.AppendTo(wire.AppendLength(*p.page, treeDirectories, size))
 	return err
 }
 
+// makeRoom reserves twice what is needed, as append does.
+func (p *pager) makeRoom(bytes int) error {
+	if bytes <= max(p.room, budget.SmallBytes) {
+		return nil
+	}
+	more := min(2*bytes, bytes+treePageBytes) - p.room
+	p.room += more
+	return p.Reserve(int64(more))
+}
+
 func parseDigest(function bazel.Function, d *repb.Digest) (bazel.Digest, error) {
 	if d == nil {
 		return bazel.Digest{}, errNoDigest
 	}
-	if err := checkFunction(int64(function)); err != nil {
+	function, err := functionOf(int64(function))
+	if err != nil {
 		return bazel.Digest{}, err
 	}
 	return bazel.ParseDigest(function, d.GetHash(), d.GetSizeBytes())

@@ -10,7 +10,7 @@ import (
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
-	"rackcache/frontends/server"
+	"rackcache/frontends/internal/failure"
 )
 
 const (
@@ -51,7 +51,11 @@ func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
 		return alreadyCompressed, nil
 	case held:
 		return r.digest.Size, nil
-	case r.zstd || stream.finished && stream.offset == 0:
+	}
+	if err := c.Expect(r.digest.Size - stream.offset); err != nil {
+		return 0, err
+	}
+	if r.zstd || stream.finished && stream.offset == 0 {
 		return c.receiveWhole(stream, r)
 	}
 	return c.receiveResumably(stream, r.digest)
@@ -79,12 +83,12 @@ func (c call) receiveWhole(stream *writeStream, r resource) (committed int64, er
 }
 
 func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed int64, err error) {
-	p, err := c.server.partials.claim(partialKey{c.client.Tenant, stream.name}, c.Call)
+	p, err := c.partials.claim(partialKey{c.Store.Tenant(), stream.name}, c.Call)
 	if err != nil {
 		return 0, err
 	}
 	keep := false
-	defer func() { c.server.partials.release(p, keep) }()
+	defer func() { c.partials.release(p, keep) }()
 	if stream.offset == 0 {
 		p.restart(c.cache.NewUpload(d))
 	}
@@ -93,13 +97,14 @@ func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed i
 		keep = true
 		return 0, errBeyond(stream.offset, kept)
 	}
+	p.upload.Resume(c.cache)
 
 	// The call before may have gone on after the client asked where to resume.
 	if _, err = io.CopyN(io.Discard, stream, kept-stream.offset); err == nil || errors.Is(err, io.EOF) {
 		_, err = p.upload.ReadFrom(countingReader{stream, p})
 	}
 	switch size := p.upload.Size(); {
-	case err != nil && !errors.Is(err, server.ErrCutOff):
+	case err != nil && !errors.Is(err, failure.ErrCutOff):
 		return 0, err
 	// A client that is told that all its bytes are here sends no finish_write.
 	case size == d.Size || err == nil && stream.finished:
@@ -138,6 +143,6 @@ func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
 		return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: r.digest.Size, Complete: true})
 	}
 	// Bazel takes the full size for success, but the blob is not verified yet.
-	kept := min(c.server.partials.size(partialKey{c.client.Tenant, query.GetResourceName()}), max(r.digest.Size-1, 0))
+	kept := min(c.partials.size(partialKey{c.Store.Tenant(), query.GetResourceName()}), max(r.digest.Size-1, 0))
 	return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: kept})
 }

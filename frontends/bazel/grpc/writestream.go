@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
 )
 
@@ -43,7 +44,7 @@ func (s *writeStream) open(source messageSource) (err error) {
 	s.source, s.name, s.finished = source, "", false
 	s.name, s.offset, err = s.beginMessage()
 	if errors.Is(err, io.EOF) {
-		return errNoRequest
+		return rpc.ErrNoRequest
 	}
 	return err
 }

@@ -1,40 +1,39 @@
 package http
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"strconv"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
-
-var errEncoding = errors.New("unsupported Content-Encoding")
 
 func (f frontend) getBlob(r *server.Request, digest bazel.Digest) error {
 	blob, err := f.cache.OpenBlob(r.Context(), digest)
 	if err != nil {
 		return err
 	}
-	// A range and HEAD's length are about the plain bytes.
+	// A range and HEAD's length are about the plain bytes, which are also the answer
+	// when memory is short.
 	part := r.Header("Range")
-	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
+	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") || !r.Memory.TryAcquire(compression.CompressBytes) {
 		return r.SendObject(blob, part)
 	}
 	r.HTTP.Response.Header.SetContentEncoding("zstd")
 	r.HTTP.Response.Header.Set("Vary", "Accept-Encoding")
-	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob, f.cache})
+	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob})
 	return nil
 }
 
-type compressedBlob struct {
-	*pagecache.Object
-	cache *bazel.Cache
-}
+type compressedBlob struct{ *pagecache.Object }
 
-func (b compressedBlob) WriteTo(w io.Writer) (int64, error) { return b.cache.Compress(w, b.Object, 0) }
+func (b compressedBlob) WriteTo(w io.Writer) (int64, error) {
+	return compression.Compress(w, b.Object, 0)
+}
 
 func isZstd(r *server.Request) (bool, error) {
 	switch encoding := r.HTTP.Request.Header.ContentEncoding(); string(encoding) {
@@ -43,7 +42,7 @@ func isZstd(r *server.Request) (bool, error) {
 	case "zstd":
 		return true, nil
 	default:
-		return false, fmt.Errorf("%w %q; send zstd or plain bytes", errEncoding, encoding)
+		return false, failure.BadEncoding.Errorf("unsupported Content-Encoding %q; send zstd or plain bytes", encoding)
 	}
 }
 

@@ -5,35 +5,31 @@ package http
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"net/url"
 
-	"github.com/valyala/fasthttp"
+	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/server"
 )
 
-// A frontend is copied for each request, to hold its tenant's cache.
-type frontend struct {
-	cache *bazel.Cache
-	// jsonSlots bounds the results that are in memory for conversion.
-	jsonSlots chan struct{}
-}
+// Routes returns the routes to mount.
+func Routes(set *metrics.Set) []server.Route { return []server.Route{route(bazel.NewService(set))} }
 
-// Route returns the route to mount.
-func Route(cache *bazel.Cache) server.Route {
-	jsonSlots := make(chan struct{}, maxJSONConversions)
+func route(service *bazel.Service) server.Route {
 	return server.Route{
 		Frontend:     "bazel",
 		Match:        func(path []byte) bool { _, ok := parsePath(path); return ok },
 		Rule:         server.ByMethod,
-		MaxBodyBytes: cache.MaxBlobBytes(),
-		Handle:       func(r *server.Request) { frontend{cache.For(r.Tenant), jsonSlots}.handle(r) },
-		Purge:        func(r *server.Request) error { return purge(cache.For(r.Tenant), r.Path) },
+		MaxBodyBytes: server.AnyObject,
+		Handle:       func(r *server.Request) { frontend{service.Cache(&r.Store, &r.Memory)}.handle(r) },
+		Purge:        func(r *server.Request) error { return purge(service.Cache(&r.Store, &r.Memory), r.Path) },
 	}
 }
+
+// A frontend serves one request.
+type frontend struct{ cache *bazel.Cache }
 
 // A target is a path, split.
 type target struct {
@@ -82,16 +78,8 @@ func purge(cache *bazel.Cache, path []byte) error {
 func (f frontend) handle(r *server.Request) {
 	if !r.IsRead() && !r.HTTP.IsPut() {
 		r.FailMethod("GET, HEAD, PUT")
-		return
-	}
-	switch err := f.serve(r); {
-	case err == nil:
-	case errors.Is(err, bazel.ErrInvalid):
-		r.Fail(fasthttp.StatusBadRequest, err.Error())
-	case errors.Is(err, errEncoding):
-		r.Fail(fasthttp.StatusUnsupportedMediaType, err.Error())
-	default:
-		r.FailWith(err)
+	} else if err := f.serve(r); err != nil {
+		r.Refuse(err)
 	}
 }
 

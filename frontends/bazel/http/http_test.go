@@ -16,7 +16,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"rackcache/blockdev/testbed"
-	"rackcache/frontends/bazel"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/server/servertest"
 )
@@ -27,7 +26,7 @@ type box struct{ *servertest.Box }
 
 func newBox(t *testing.T) box {
 	b := servertest.New(t, capacity)
-	b.Server.Mount(bazelhttp.Route(bazel.NewCache(b.Store, b.Metrics)))
+	b.Mount(bazelhttp.Routes(b.Metrics)...)
 	return box{b}
 }
 

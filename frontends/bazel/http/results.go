@@ -9,6 +9,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/compression"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
@@ -16,8 +18,9 @@ import (
 const (
 	jsonType = "application/json"
 	// JSON is converted in memory, unlike all else.
-	maxJSONBytes       = 16 << 20
-	maxJSONConversions = 2
+	maxJSONBytes = 16 << 20
+	// jsonCopies of a result are made on its way from one form to the other.
+	jsonCopies = 3
 )
 
 func (f frontend) getResult(r *server.Request, action bazel.Action) error {
@@ -40,31 +43,34 @@ func (f frontend) putResult(r *server.Request, action bazel.Action) error {
 	if err != nil {
 		return err
 	}
+	if server.Accepts(r.HTTP.Request.Header.ContentType(), jsonType) {
+		return f.receiveJSON(r, action, size, compressed)
+	}
 	entry := f.cache.NewEntry(action, size)
 	defer entry.Close()
 	if err := entry.Receive(r.Body(), compressed); err != nil {
 		return err
 	}
-	if !server.Accepts(r.HTTP.Request.Header.ContentType(), jsonType) {
-		return entry.Commit()
-	}
-	if entry.Size() > maxJSONBytes {
-		return errJSONTooLarge
-	}
-	return entry.Reread(func(text io.Reader) error { return f.putJSON(action, text) })
+	return entry.Commit()
 }
 
-var errJSONTooLarge = fmt.Errorf("%w: the limit for an action result as JSON is %d bytes", pagecache.ErrTooLarge, maxJSONBytes)
-
-func (f frontend) reserveJSON() (release func()) {
-	f.jsonSlots <- struct{}{}
-	return func() { <-f.jsonSlots }
+func (f frontend) receiveJSON(r *server.Request, action bazel.Action, size int64, compressed bool) error {
+	receive := func(plain io.Reader) error {
+		return r.Memory.Receive(r.Context(), plain, pagecache.UnknownSize, maxJSONBytes, func(text []byte) error {
+			if size != pagecache.UnknownSize && size != int64(len(text)) {
+				return fmt.Errorf("%w entry: it is not the %d bytes that were declared", bazel.ErrInvalid, size)
+			}
+			return f.putJSON(r, action, text)
+		})
+	}
+	if compressed {
+		return compression.Decompress(r.Context(), &r.Memory, r.Body(), size, receive)
+	}
+	return receive(r.Body())
 }
 
-func (f frontend) putJSON(action bazel.Action, body io.Reader) error {
-	defer f.reserveJSON()()
-	text, err := io.ReadAll(body)
-	if err != nil {
+func (f frontend) putJSON(r *server.Request, action bazel.Action, text []byte) error {
+	if err := r.Memory.Acquire(r.Context(), (jsonCopies-1)*int64(len(text))); err != nil {
 		return err
 	}
 	result := &repb.ActionResult{}
@@ -86,12 +92,18 @@ func (f frontend) getJSON(r *server.Request, action bazel.Action) error {
 	}
 	defer entry.Close()
 	if entry.Size() > maxJSONBytes {
-		return errJSONTooLarge
+		return fmt.Errorf("%w: the limit for an action result as JSON is %d bytes", pagecache.ErrTooLarge, maxJSONBytes)
 	}
-	defer f.reserveJSON()()
-	result := &repb.ActionResult{}
+	if err := r.Memory.Acquire(r.Context(), jsonCopies*entry.Size()); err != nil {
+		return err
+	}
+	defer r.Memory.Release(jsonCopies * entry.Size())
 	encoded, err := entry.AppendTo(nil)
-	if err != nil || proto.Unmarshal(encoded, result) != nil {
+	if err != nil {
+		return failure.OfRead(err)
+	}
+	result := &repb.ActionResult{}
+	if proto.Unmarshal(encoded, result) != nil {
 		return pagecache.ErrNotFound
 	}
 	// This client cannot ask for inlining, and expects what it stored.

@@ -18,7 +18,6 @@ import (
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/keyvalue"
-	"rackcache/frontends/server"
 	"rackcache/frontends/server/servertest"
 )
 
@@ -62,7 +61,7 @@ func converse(t *testing.T, box, directory string, maxBytes int64, requests ...s
 
 func TestAnotherMachineGetsOnlySoundOutputs(t *testing.T) {
 	b, large := servertest.New(t, 64*testbed.MiB), testbed.Content(1, testbed.MiB+1)
-	b.Server.Mount(keyvalue.New(b.Store, server.NewIntake(b.Local), b.Metrics).Routes()...)
+	b.Mount(keyvalue.Routes(b.Metrics)...)
 	converse(t, b.URL, t.TempDir(), testbed.GiB, put(1, large), put(2, nil), put(3, []byte("sound")))
 	b.Put("/kv/go/03", bytes.Replace(b.Get("/kv/go/03").Is(200).Body, []byte("sound"), []byte("wrong"), 1)).Is(201)
 

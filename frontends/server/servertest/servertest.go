@@ -21,7 +21,7 @@ import (
 	"rackcache/pagecache"
 )
 
-// A Box lasts as long as its test, which fails if it leaks a loan of the store.
+// A Box lasts as long as its test, which fails if it leaks a reference into the store.
 type Box struct {
 	Client
 	server.Options
@@ -42,7 +42,7 @@ func New(t testing.TB, capacity int64, buckets ...origin.Address) *Box {
 // Open returns a box on a formatted device.
 func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	t.Helper()
-	b := &Box{Device: device, Options: server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet()}}
+	b := &Box{Device: device, Options: server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet(), Budget: server.NewBudget(84 * testbed.MiB)}}
 	var err error
 	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
 	testbed.Must(t, err)
@@ -59,6 +59,9 @@ func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	return b
 }
 
+// Mount adds routes whose requests carry the box's store.
+func (b *Box) Mount(routes ...server.Route) { b.Server.Mount(server.Serving(b.Store, routes...)...) }
+
 // Close stops the box cleanly, so that its device can be opened again.
 func (b *Box) Close() {
 	b.HTTP.CloseIdleConnections()
@@ -73,7 +76,7 @@ func (b *Box) Close() {
 // AwaitIdle waits until no transfer holds anything of the store.
 func (b *Box) AwaitIdle() {
 	b.T.Helper()
-	testbed.Eventually(b.T, "all loans are returned", func() bool {
+	testbed.Eventually(b.T, "all references are returned", func() bool {
 		if b.Local.Stats().Loans == 0 {
 			return true
 		}

@@ -1,9 +1,9 @@
-// Package compression owns zstd for transfers. Blobs are stored plain. Codec
-// memory is fixed whatever the number of streams, and no slow client can keep a
-// codec from the others.
+// Package compression owns zstd for transfers. Blobs are stored plain. An encoder is
+// needed only for an instant, and a decoder's memory comes from the budget.
 package compression
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +12,8 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
 
@@ -22,36 +24,23 @@ const (
 	// instant, and a stalled download holds little.
 	FrameBytes = 128 << 10
 
-	decoders = 6
-	// pacedDecoders may be tied to a client. The others decode at full speed.
-	pacedDecoders = 3
-	maxEncoders   = 16
+	// decoderBytes are the largest window, the megabyte that it slides by, and a block's tables.
+	decoderBytes = MaxWindowBytes + 3<<19
+	// A stream of up to shortBytes costs less memory than a decoder that waits for it.
+	shortBytes  = 256 << 10
+	maxEncoders = 16
 )
 
-// ErrMalformed reports a stream that is not zstd, or not within MaxWindowBytes.
-var ErrMalformed = errors.New("bad zstd data")
+// errMalformed reports a stream that is not zstd, or not within MaxWindowBytes.
+var errMalformed = fmt.Errorf("%w blob: bad zstd data", failure.ErrInvalid)
 
-// A Codec is safe for concurrent use.
-type Codec struct {
-	store    *pagecache.Store
-	encoder  *zstd.Encoder
-	frames   sync.Pool
-	decoders chan *zstd.Decoder
-	paced    chan struct{}
-}
-
-// New returns a codec that spools to a store.
-func New(store *pagecache.Store) *Codec {
-	c := &Codec{store: store, decoders: make(chan *zstd.Decoder, decoders), paced: make(chan struct{}, pacedDecoders)}
-	c.encoder = must(zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(FrameBytes),
+var (
+	encoder = must(zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(FrameBytes),
 		zstd.WithZeroFrames(true), zstd.WithEncoderConcurrency(min(runtime.GOMAXPROCS(0), maxEncoders))))
-	c.frames.New = func() any { return new([]byte) }
-	for range decoders {
-		c.decoders <- must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
-			zstd.WithDecoderMaxWindow(MaxWindowBytes)))
-	}
-	return c
-}
+	decoders = sync.Pool{New: func() any {
+		return must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecoderMaxWindow(MaxWindowBytes)))
+	}}
+)
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -60,28 +49,42 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+// MaxFramesBytes returns the most that AppendFrames makes of that many bytes.
+func MaxFramesBytes(plain int) int { return plain + 32*(plain/FrameBytes+1) }
+
+// AppendFrames appends at least one frame.
+func AppendFrames(dst, plain []byte) []byte {
+	for ; len(plain) > FrameBytes; plain = plain[FrameBytes:] {
+		dst = encoder.EncodeAll(plain[:FrameBytes], dst)
+	}
+	return encoder.EncodeAll(plain, dst)
+}
+
+// CompressBytes is the memory that Compress holds: a frame, which may be a little
+// longer than FrameBytes, in a buffer whose size is a power of two.
+const CompressBytes = 2 * FrameBytes
+
 // Compress writes an object from an offset on, one frame to each Write.
-func (c *Codec) Compress(w io.Writer, object *pagecache.Object, offset int64) (total int64, err error) {
-	frame := c.frames.Get().(*[]byte)
-	defer c.frames.Put(frame)
+func Compress(w io.Writer, object *pagecache.Object, offset int64) (total int64, err error) {
+	f := &framer{frame: budget.Scratch.Get(CompressBytes), out: w}
+	defer budget.Scratch.Put(f.frame)
 	reader := object.NewReader(offset, object.Size()-offset)
 	defer reader.Close()
-	framer := framer{c.encoder, frame, w, &total}
 	if offset == object.Size() {
-		return total, framer.writeFrame(nil)
+		err = f.writeFrame(nil)
+	} else {
+		_, err = reader.WriteTo(f)
 	}
-	_, err = reader.WriteTo(framer)
-	return total, err
+	return f.total, err
 }
 
 type framer struct {
-	encoder *zstd.Encoder
-	frame   *[]byte
-	out     io.Writer
-	total   *int64
+	frame *[]byte
+	out   io.Writer
+	total int64
 }
 
-func (f framer) Write(p []byte) (done int, err error) {
+func (f *framer) Write(p []byte) (done int, err error) {
 	for done < len(p) && err == nil {
 		n := min(len(p)-done, FrameBytes)
 		err = f.writeFrame(p[done:][:n])
@@ -90,37 +93,46 @@ func (f framer) Write(p []byte) (done int, err error) {
 	return done, err
 }
 
-func (f framer) writeFrame(plain []byte) error {
-	*f.frame = f.encoder.EncodeAll(plain, (*f.frame)[:0])
-	n, err := f.out.Write(*f.frame)
-	*f.total += int64(n)
+func (f *framer) writeFrame(plain []byte) error {
+	n, err := f.out.Write(AppendFrames((*f.frame)[:0], plain))
+	f.total += int64(n)
 	return err
 }
 
-// Decompress calls read with the plain bytes of what a client is sending. When
-// its share of the decoders is taken, the stream waits in the store until it has
-// all arrived.
-func (c *Codec) Decompress(client io.Reader, read func(plain io.Reader) error) error {
-	select {
-	case c.paced <- struct{}{}:
-		defer func() { <-c.paced }()
-		return c.DecompressNow(client, read)
-	default:
+// Decompress calls read with the plain bytes of what a client is sending. Their size may
+// be pagecache.UnknownSize. A decoder is tied to a client only if the budget has one to
+// spare. Otherwise the stream waits in a spill buffer until it has all arrived.
+func Decompress(ctx context.Context, memory *budget.Lease, client io.Reader, size int64, read func(plain io.Reader) error) error {
+	if (size == pagecache.UnknownSize || size > shortBytes) && memory.TryAcquire(decoderBytes) {
+		defer memory.Release(decoderBytes)
+		return decode(client, read)
 	}
-	spool := c.store.NewWriter(pagecache.UnknownSize)
-	defer spool.Close()
-	if _, err := spool.ReadFrom(client); err != nil {
+	likely := client
+	if size != pagecache.UnknownSize { // No encoder adds more, so what goes on is not worth keeping.
+		likely = io.LimitReader(client, size+size/16+budget.SmallBytes)
+	}
+	spilled, err := memory.Spill(likely)
+	defer spilled.Close()
+	if err != nil {
 		return err
 	}
-	return spool.Reread(func(spooled io.Reader) error { return c.DecompressNow(spooled, read) })
+	return DecompressNow(ctx, memory, io.MultiReader(spilled.Reader(), client), read)
 }
 
-// DecompressNow is Decompress for a source that never waits for a client.
-func (c *Codec) DecompressNow(compressed io.Reader, read func(plain io.Reader) error) error {
-	decoder := <-c.decoders
+// DecompressNow is Decompress for a source that is not expected to wait for a client.
+func DecompressNow(ctx context.Context, memory *budget.Lease, compressed io.Reader, read func(plain io.Reader) error) error {
+	if err := memory.Acquire(ctx, decoderBytes); err != nil {
+		return err
+	}
+	defer memory.Release(decoderBytes)
+	return decode(compressed, read)
+}
+
+func decode(compressed io.Reader, read func(plain io.Reader) error) error {
+	decoder := decoders.Get().(*zstd.Decoder)
 	defer func() {
 		_ = decoder.Reset(nil) // Lets go of the source.
-		c.decoders <- decoder
+		decoders.Put(decoder)
 	}()
 	// The wrapper also hides a bytes.Buffer, which would be decoded whole at once.
 	source := &watchedReader{Reader: compressed}
@@ -155,7 +167,7 @@ func (r *plainReader) Read(p []byte) (int, error) {
 	case r.source.failure != nil:
 		return n, r.source.failure
 	case err != nil && !errors.Is(err, io.EOF):
-		return n, fmt.Errorf("%w: %w", ErrMalformed, err)
+		return n, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	return n, err
 }

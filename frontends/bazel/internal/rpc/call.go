@@ -14,11 +14,15 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
+	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/origin"
 )
 
-// pieceBytes of a message are taken from the transport at a time.
-const pieceBytes = 64 << 10
+// callBytes are what any call costs: its goroutine's stack, its metadata and grpc-go's state.
+const callBytes = 12 << 10
 
 // transportStream is the part of grpc-go's own stream that lets a message be
 // read in pieces. RecvMsg would hold each whole, at its client's pace.
@@ -30,19 +34,26 @@ type transportStream interface {
 
 // A Call is one RPC. Only Abort may be called from another goroutine.
 type Call struct {
-	// Login is for the access log.
-	Login string
+	// Identity is the client, and Store is that client's.
+	auth.Identity
+	Store origin.BoundStore
+	// Memory holds what the call has of the budget, until its last reply is written.
+	Memory *budget.Lease
 
+	grant     auth.Grant
 	stream    grpc.ServerStream
 	transport transportStream
 
 	prefix [5]byte
 	piece  mem.Reader
 	unread int // of the message, beyond piece
+	window window
 
+	// replies must not lead back to the stream, or the collector could not tell
+	// that a dead connection's queue is gone.
+	replies        *replyQueue
+	reserved       int64 // for the next reply
 	received, sent int64
-	replies        *budget
-	reserved       func() // gives back the room for a reply, if there is any
 
 	// waits goes up before and after each wait for the client.
 	waits        atomic.Int64
@@ -51,7 +62,10 @@ type Call struct {
 }
 
 func (s *Server) begin(stream grpc.ServerStream) *Call {
-	c := &Call{stream: stream, replies: &s.replies, stallTimeout: s.options.StallTimeout}
+	connection := connectionOf(stream.Context())
+	connection.account.BeginRequest()
+	c := &Call{stream: stream, Memory: new(connection.account.NewLease()), stallTimeout: s.options.StallTimeout}
+	c.replies = &replyQueue{memory: c.Memory, connection: connection, shrunk: make(chan struct{}, 1)}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
 	c.watch(0)
 	return c
@@ -70,12 +84,21 @@ func (c *Call) watch(seen int64) {
 	}))
 }
 
+func (c *Call) beginWait() {
+	c.waits.Add(1)
+	c.Memory.BeginClientWait()
+}
+
+func (c *Call) endWait() {
+	c.waits.Add(1)
+	c.Memory.EndClientWait()
+}
+
 func (c *Call) end() {
 	c.watchdog.Load().Stop()
 	_ = c.piece.Close()
-	if c.reserved != nil {
-		c.reserved()
-	}
+	c.replies.close()
+	c.replies.connection.account.EndRequest()
 }
 
 // Context ends with the call.
@@ -89,9 +112,10 @@ func (c *Call) Abort(code codes.Code, message string) {
 // Next begins the next message, whose bytes come from Read, and returns its size.
 // The one before must have been read whole. After the last it returns io.EOF.
 func (c *Call) Next() (size int64, err error) {
-	c.waits.Add(1)
+	c.beginWait()
 	err = c.transport.ReadMessageHeader(c.prefix[:])
-	c.waits.Add(1)
+	c.endWait()
+	c.window.consume(len(c.prefix))
 	size = int64(binary.BigEndian.Uint32(c.prefix[1:]))
 	switch {
 	case errors.Is(err, io.EOF):
@@ -99,7 +123,7 @@ func (c *Call) Next() (size int64, err error) {
 	case err != nil:
 		return 0, cutOff(err)
 	case c.prefix[0] != 0:
-		return 0, status.Error(codes.Unimplemented, "messages cannot be compressed; compress blobs with zstd instead")
+		return 0, failure.BadEncoding.Errorf("messages cannot be compressed; compress blobs with zstd instead")
 	case size > server.MaxMessageBytes:
 		return 0, status.Errorf(codes.ResourceExhausted, "a message of %d bytes; the limit is %d", size, server.MaxMessageBytes)
 	}
@@ -114,12 +138,13 @@ func (c *Call) Read(p []byte) (int, error) {
 		if c.unread == 0 {
 			return 0, io.EOF
 		}
-		c.waits.Add(1)
+		c.widen()
+		c.beginWait()
 		piece, err := c.transport.Read(min(c.unread, pieceBytes))
-		c.waits.Add(1)
-		if err != nil {
+		if c.endWait(); err != nil {
 			return 0, cutOff(err)
 		}
+		c.window.consume(piece.Len())
 		c.unread -= piece.Len()
 		c.piece.Reset(piece)
 		piece.Free()
@@ -127,5 +152,20 @@ func (c *Call) Read(p []byte) (int, error) {
 	return c.piece.Read(p)
 }
 
+// ErrNoRequest reports a call that ended without a message.
+var ErrNoRequest = failure.Invalid.Errorf("the call has no request message")
+
+// Receive lends the call's one request to use.
+func (c *Call) Receive(use func(request []byte) error) error {
+	size, err := c.Next()
+	if errors.Is(err, io.EOF) {
+		return ErrNoRequest
+	}
+	if err != nil {
+		return err
+	}
+	return c.Memory.Receive(c.Context(), c, size, server.MaxMessageBytes, use)
+}
+
 // cutOff keeps the cause as text alone, since it may be io.EOF.
-func cutOff(cause error) error { return fmt.Errorf("%w: %s", server.ErrCutOff, cause.Error()) }
+func cutOff(cause error) error { return fmt.Errorf("%w: %s", failure.ErrCutOff, cause.Error()) }

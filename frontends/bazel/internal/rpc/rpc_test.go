@@ -2,12 +2,10 @@ package rpc_test
 
 import (
 	"io"
-	"log/slog"
 	"net"
 	"testing"
 	"time"
 
-	"github.com/VictoriaMetrics/metrics"
 	"golang.org/x/net/http2"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -17,15 +15,14 @@ import (
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/bazel/internal/rpc"
+	"rackcache/frontends/server/servertest"
 )
 
 const stallTimeout = 50 * time.Millisecond
 
 func serve(t *testing.T) *grpc.ClientConn {
-	s := rpc.NewServer(rpc.Options{
-		Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet(), StallTimeout: stallTimeout,
-		Code: func(error) codes.Code { return codes.Unavailable },
-	})
+	b := servertest.New(t, 16*testbed.MiB)
+	s := rpc.NewServer(rpc.Options{Options: b.Options, Store: b.Store, StallTimeout: stallTimeout})
 	s.Register("test",
 		rpc.Method{Name: "Panic", Handle: func(*rpc.Call) error { panic("bug") }},
 		rpc.Method{Name: "Work", Handle: func(c *rpc.Call) error {

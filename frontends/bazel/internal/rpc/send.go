@@ -1,17 +1,28 @@
 package rpc
 
 import (
+	"math"
+	"sync"
+
 	"google.golang.org/grpc/encoding"
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
 
-	"rackcache/frontends/server"
+	"rackcache/frontends/internal/budget"
 	"rackcache/pagecache"
 )
 
-// minLoanBytes are worth lending to the transport instead of copying.
-const minLoanBytes = 32 << 10
+const (
+	// minBorrowedBytes of the store's are worth queueing as they are, instead of a copy.
+	minBorrowedBytes = 32 << 10
+	// grpc-go never gives back a buffer of 1 KiB or less.
+	minMessageBytes = 2 << 10
+	// SmallReplyBytes may always be sent, one message at a time.
+	SmallReplyBytes = 4 << 10
+	// maxQueuedBytes of downloads keep a connection busy. More would only wait.
+	maxQueuedBytes = 6 << 20
+)
 
 // codec passes on what is encoded already, and leaves the rest to the stock codec.
 type codec struct{ encoding.CodecV2 }
@@ -25,12 +36,12 @@ func (c codec) Marshal(message any) (mem.BufferSlice, error) {
 	return c.CodecV2.Marshal(message)
 }
 
-// A Message is an encoded message in memory from server.Scratch.
+// A Message is an encoded message in memory from budget.Scratch.
 type Message = *[]byte
 
 // NewMessage returns an empty message with that much room, to append to.
 func NewMessage(room int) Message {
-	message := server.Scratch.Get(room)
+	message := budget.Scratch.Get(max(room, minMessageBytes))
 	*message = (*message)[:0]
 	return message
 }
@@ -42,28 +53,119 @@ func Encode(generated proto.Message) (message Message, err error) {
 	return message, err
 }
 
-// Send sends a message, and takes it over. A long one first needs room; see Reserve.
-func (c *Call) Send(message Message) error {
-	if len(*message) > freeReplyBytes && c.reserved == nil {
-		if err := c.Reserve(int64(len(*message))); err != nil {
-			return err
+// A replyQueue is a call's messages that the transport has yet to write. grpc-go queues
+// them however little its client takes, and lets the handler return. So the call's
+// lease lasts until the queue is empty.
+type replyQueue struct {
+	mem.NopBufferPool
+	memory     *budget.Lease
+	connection *connection
+	shrunk     chan struct{}
+
+	mu     sync.Mutex // guards the fields below
+	bytes  int64
+	closed bool
+}
+
+func (q *replyQueue) add(bytes int64) {
+	q.memory.Charge(bytes)
+	q.connection.addQueued(bytes)
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.bytes += bytes; q.bytes == bytes {
+		q.memory.BeginClientWait()
+	}
+}
+
+func (q *replyQueue) remove(bytes int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if bytes = min(bytes, q.bytes); bytes == 0 {
+		return
+	}
+	q.connection.written.Add(1)
+	q.connection.addQueued(-bytes)
+	if q.bytes -= bytes; q.bytes == 0 {
+		q.memory.EndClientWait()
+	}
+	if q.bytes == 0 && q.closed {
+		q.memory.Close()
+		return
+	}
+	q.memory.Release(bytes)
+	select {
+	case q.shrunk <- struct{}{}:
+	default:
+	}
+}
+
+// Put is called by the transport for a Message that it is done with.
+func (q *replyQueue) Put(message *[]byte) {
+	bytes := int64(cap(*message))
+	budget.Scratch.Put(message)
+	q.remove(bytes)
+}
+
+func (q *replyQueue) isEmpty() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.bytes == 0
+}
+
+func (q *replyQueue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.closed = true; q.bytes == 0 {
+		q.memory.Close()
+	}
+}
+
+// Reserve waits for the memory that it takes to build the next message.
+func (c *Call) Reserve(bytes int64) error {
+	if bytes <= budget.SmallBytes {
+		return nil
+	}
+	err := c.Memory.Acquire(c.Context(), bytes)
+	if err == nil {
+		c.reserved += bytes
+	}
+	return err
+}
+
+// TryReserve is Reserve for a download, which can go on in messages of SmallReplyBytes
+// if it is refused. It waits for the call's own queue alone: the connection's other
+// calls may be ones that the client reads only after this.
+func (c *Call) TryReserve(bytes int64) bool {
+	for {
+		empty := c.replies.isEmpty()
+		if empty && bytes <= SmallReplyBytes {
+			return true
 		}
+		if c.replies.connection.queuedBytes.Load() < maxQueuedBytes && c.Memory.TryAcquire(bytes) {
+			c.reserved += bytes
+			return true
+		}
+		if empty || c.Context().Err() != nil {
+			return false
+		}
+		c.beginWait()
+		select {
+		case <-c.replies.shrunk:
+		case <-c.Context().Done():
+		}
+		c.endWait()
 	}
-	if c.reserved == nil || len(*message) <= freeReplyBytes {
-		return c.send(mem.NewBuffer(message, server.Scratch))
-	}
-	release := c.reserved
-	c.reserved = nil
-	return c.send(lend(message, func() {
-		server.Scratch.Put(message)
-		release()
-	}))
+}
+
+// Send sends a message, and takes it over. What was reserved for it is given back.
+func (c *Call) Send(message Message) error {
+	return c.send(int64(cap(*message)), mem.NewBuffer(message, c.replies))
 }
 
 // SendChunk sends a message that is a prefix and then a chunk, which it takes over.
 func (c *Call) SendChunk(prefix []byte, chunk pagecache.Chunk) error {
-	if len(chunk.Bytes) >= minLoanBytes && chunk.OutlivesObject() {
-		return c.send(mem.Copy(prefix, server.Scratch), lendChunk(chunk))
+	if len(chunk.Bytes) >= minBorrowedBytes && chunk.OutlivesObject() {
+		return c.sendBorrowed(prefix, chunk)
 	}
 	message := NewMessage(len(prefix) + len(chunk.Bytes))
 	*message = append(append(*message, prefix...), chunk.Bytes...)
@@ -71,12 +173,24 @@ func (c *Call) SendChunk(prefix []byte, chunk pagecache.Chunk) error {
 	return c.Send(message)
 }
 
-func (c *Call) send(parts ...mem.Buffer) error {
-	message := mem.BufferSlice(parts)
-	c.sent += int64(message.Len())
-	c.waits.Add(1)
-	defer c.waits.Add(1)
-	return c.stream.SendMsg(message)
+func (c *Call) sendBorrowed(prefix []byte, chunk pagecache.Chunk) error {
+	replies, bytes := c.replies, int64(len(chunk.Bytes))
+	return c.send(bytes, mem.Copy(prefix, budget.Scratch), borrow(&chunk.Bytes, func() {
+		chunk.Release()
+		replies.remove(bytes)
+	}))
 }
 
-func lendChunk(chunk pagecache.Chunk) mem.Buffer { return lend(&chunk.Bytes, chunk.Release) }
+func (c *Call) send(heldBytes int64, parts ...mem.Buffer) error {
+	c.replies.add(heldBytes)
+	c.Memory.Release(c.reserved)
+	message := mem.BufferSlice(parts)
+	c.reserved, c.sent = 0, c.sent+int64(message.Len())
+	c.beginWait()
+	err := c.stream.SendMsg(message)
+	if c.endWait(); c.Context().Err() != nil {
+		// A message that is queued just after its stream was cancelled never comes back.
+		c.replies.remove(math.MaxInt64)
+	}
+	return err
+}

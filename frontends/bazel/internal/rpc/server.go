@@ -1,15 +1,14 @@
-// Package rpc owns the mechanics of a gRPC call on grpc-go: limits, reading a
-// message in pieces, sending one that is already encoded, stalls, panics and
-// metrics. It knows no service.
+// Package rpc owns the mechanics of a gRPC call on grpc-go: who its client is, what it
+// holds of the budget, flow control, reading a message in pieces, sending one that is
+// already encoded, stalls, panics and metrics. It knows no service.
 package rpc
 
 import (
+	"cmp"
 	"fmt"
-	"log/slog"
 	"runtime/debug"
 	"time"
 
-	"github.com/VictoriaMetrics/metrics"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/experimental"
@@ -17,14 +16,16 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
+	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/budget"
+	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/origin"
 )
 
 const (
-	// streamWindowBytes is what a client may send ahead of a handler. grpc-go
-	// would let that grow to 16 MiB for each stream.
-	streamWindowBytes     = 256 << 10
-	connectionWindowBytes = 8 << 20
+	// connectionWindowBytes cost no memory: grpc-go renews them as data arrives, read or not.
+	connectionWindowBytes = 32 << 20
 	socketBufferBytes     = 128 << 10
 	maxStreams            = 1000
 	maxMetadataBytes      = 64 << 10
@@ -34,14 +35,11 @@ const (
 
 // Options are the settings of a Server.
 type Options struct {
-	Logger  *slog.Logger
-	Metrics *metrics.Set
-	// AccessLog logs each call.
-	AccessLog bool
+	// Options are those of the HTTP server on the same port.
+	server.Options
+	Store *origin.Store
 	// Frontend labels the byte counts.
 	Frontend string
-	// Code returns the code for an error of a handler that has none of its own.
-	Code func(error) codes.Code
 	// StallTimeout is how long a call waits for its client, at least.
 	StallTimeout time.Duration
 }
@@ -51,14 +49,16 @@ type Server struct {
 	*grpc.Server
 	options Options
 	meter   *server.Meter
-	replies budget
 }
 
 // NewServer returns a server without services.
 func NewServer(options Options) *Server {
+	options.Budget = cmp.Or(options.Budget, budget.New(budget.DefaultBytes))
+	server.Describe(options.Metrics, server.Counter, "rackcache_grpc_requests_total", "gRPC calls, by their outcome.")
 	return &Server{options: options, meter: server.NewMeter(options.Metrics, options.Frontend), Server: grpc.NewServer(
+		grpc.Creds(newHandshaker(&options)),
 		grpc.ForceServerCodecV2(newCodec()),
-		experimental.BufferPool(server.Scratch),
+		experimental.BufferPool(budget.Scratch),
 		grpc.StaticStreamWindowSize(streamWindowBytes),
 		grpc.StaticConnWindowSize(connectionWindowBytes),
 		grpc.WriteBufferSize(socketBufferBytes),
@@ -74,6 +74,7 @@ func NewServer(options Options) *Server {
 // A Method handles the calls of one name.
 type Method struct {
 	Name   string
+	Needs  auth.Role
 	Handle func(*Call) error
 }
 
@@ -92,7 +93,7 @@ func (s *Server) handler(method Method) grpc.StreamHandler {
 	var outcomes [codes.Unauthenticated + 1]server.LazyCounter
 	return func(_ any, stream grpc.ServerStream) error {
 		call, began := s.begin(stream), time.Now()
-		outcome := s.Status(s.guard(func() error { return method.Handle(call) }))
+		outcome := Status(s.serve(call, method))
 		call.end()
 		s.meter.CountBytes(call.received, call.sent)
 		outcomes[outcome.Code()].Inc(s.options.Metrics, func() string {
@@ -100,31 +101,34 @@ func (s *Server) handler(method Method) grpc.StreamHandler {
 		})
 		if s.options.AccessLog {
 			client, _ := peer.FromContext(stream.Context())
-			s.options.Logger.Info("request", "client", client.Addr, "login", call.Login, "method", method.Name,
+			s.options.Logger.Info("request", "client", client.Addr, "login", call.Name, "method", method.Name,
 				"status", outcome.Code(), "received", call.received, "sent", call.sent, "took", time.Since(began))
 		}
 		return outcome.Err()
 	}
 }
 
-// guard turns a panic into an error.
-func (s *Server) guard(work func() error) (err error) {
+// serve turns a panic into an error.
+func (s *Server) serve(call *Call, method Method) (err error) {
 	defer func() {
 		if fault := recover(); fault != nil {
 			s.options.Logger.Error("a handler panicked; this is a bug", "panic", fault, "stack", string(debug.Stack()))
 			err = status.Error(codes.Internal, "internal error")
 		}
 	}()
-	return work()
+	if err := s.admit(call, method.Needs); err != nil {
+		return err
+	}
+	return method.Handle(call)
 }
 
 // Status returns what a client is told of an error, which may be nil.
-func (s *Server) Status(err error) *status.Status {
+func Status(err error) *status.Status {
 	if own, ok := status.FromError(err); ok {
 		return own
 	}
 	if ended := status.FromContextError(err); ended.Code() != codes.Unknown {
 		return ended
 	}
-	return status.New(s.options.Code(err), err.Error())
+	return status.New(failure.ClassOf(err).GRPC, err.Error())
 }

@@ -4,14 +4,15 @@
 package wire
 
 import (
-	"errors"
 	"io"
+
+	"rackcache/frontends/internal/failure"
 
 	"google.golang.org/protobuf/encoding/protowire"
 )
 
 // ErrMalformed reports bytes that are not a proto3 message.
-var ErrMalformed = errors.New("not a protobuf message")
+var ErrMalformed = failure.Invalid.Errorf("not a protobuf message")
 
 // maxPrefixBytes is the longest tag and varint.
 const maxPrefixBytes = 20

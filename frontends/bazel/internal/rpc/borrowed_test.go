@@ -10,20 +10,20 @@ import (
 	"rackcache/blockdev/testbed"
 )
 
-func TestADroppedLoanComesBackDespiteStalePointers(t *testing.T) {
-	const loans = 20
+func TestDroppedBytesComeBackDespiteStalePointers(t *testing.T) {
+	const count = 20
 	var returned atomic.Int32
 	var stale []mem.Buffer
-	for range loans {
-		bytes := make([]byte, minLoanBytes)
+	for range count {
+		bytes := make([]byte, minBorrowedBytes)
 		recycled := mem.NewBuffer(&bytes, mem.NopBufferPool{})
 		recycled.Free()
 		stale = append(stale, recycled)
-		lend(&bytes, func() { returned.Add(1) })
+		borrow(&bytes, func() { returned.Add(1) })
 	}
-	testbed.Eventually(t, "every loan is back", func() bool {
+	testbed.Eventually(t, "all are released", func() bool {
 		runtime.GC()
-		return returned.Load() == loans
+		return returned.Load() == count
 	})
 	runtime.KeepAlive(stale)
 }

@@ -1,4 +1,4 @@
-// Package courtesy owns how long work gives way to requests that have just arrived.
+// Package netpoll owns how long work yields to the network poller.
 //
 // Go polls the network only when a core runs out of work, or else every 10 ms. An
 // upload that arrives faster than it is hashed never runs out, so with one on each
@@ -6,7 +6,7 @@
 //
 // So uploads send a probe through the poller. While any core is free it comes back
 // at once, and they lose nothing. Otherwise they wait for it, which gets the poll done.
-package courtesy
+package netpoll
 
 import (
 	"encoding/binary"
@@ -31,23 +31,23 @@ type probe struct {
 }
 
 var (
-	// bell is an eventfd, or nil if there is none to be had.
-	bell    *os.File
-	ring    = binary.NativeEndian.AppendUint64(nil, 1)
+	// eventFD is an eventfd, or nil if there is none to be had.
+	eventFD *os.File
+	signal  = binary.NativeEndian.AppendUint64(nil, 1)
 	pending atomic.Pointer[probe]
 )
 
-// There is one poller in a process, and so one bell.
+// There is one poller in a process, and so one eventFD.
 func init() {
 	if fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC); err == nil {
-		bell = os.NewFile(uintptr(fd), "probes")
+		eventFD = os.NewFile(uintptr(fd), "probes")
 		go answer()
 	}
 }
 
-// answer never reads the bell: the poller reports each ring all the same.
+// answer never reads the eventFD: the poller reports each signal all the same.
 func answer() {
-	polled, _ := bell.SyscallConn()
+	polled, _ := eventFD.SyscallConn()
 	_ = polled.Read(func(uintptr) (done bool) {
 		if p := pending.Swap(nil); p != nil {
 			close(p.answered)
@@ -56,24 +56,24 @@ func answer() {
 	})
 }
 
-// GiveWay waits for the network to be polled, if that is overdue. It is cheap to call often.
-func GiveWay() {
+// Yield waits for the network to be polled, if that is overdue. It is cheap to call often.
+func Yield() {
 	if p := pending.Load(); p != nil {
 		if time.Since(p.sent) < turn {
 			return
 		}
 		<-p.answered
 	}
-	if bell != nil && pending.CompareAndSwap(nil, &probe{time.Now(), make(chan struct{})}) {
-		_, _ = bell.Write(ring) // It is never closed, and never full.
+	if eventFD != nil && pending.CompareAndSwap(nil, &probe{time.Now(), make(chan struct{})}) {
+		_, _ = eventFD.Write(signal) // It is never closed, and never full.
 	}
 }
 
-// Hash writes to a hash, and gives way as it goes.
+// Hash writes to a hash, and yields as it goes.
 func Hash(h hash.Hash, p []byte) {
 	for ; len(p) > sliceBytes; p = p[sliceBytes:] {
 		h.Write(p[:sliceBytes])
-		GiveWay()
+		Yield()
 	}
 	h.Write(p)
 }

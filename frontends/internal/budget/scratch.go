@@ -1,4 +1,4 @@
-package server
+package budget
 
 import (
 	"math/bits"

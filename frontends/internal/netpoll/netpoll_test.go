@@ -1,4 +1,4 @@
-package courtesy_test
+package netpoll_test
 
 import (
 	"crypto/sha256"
@@ -7,11 +7,11 @@ import (
 	"sync"
 	"testing"
 
-	"rackcache/frontends/internal/courtesy"
+	"rackcache/frontends/internal/netpoll"
 )
 
 // With more uploads than cores they wait for probes, and a lost one would hang them all.
-func TestHashesThatGiveWayEndWithTheRightSum(t *testing.T) {
+func TestHashesThatYieldEndWithTheRightSum(t *testing.T) {
 	data := make([]byte, 8<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
 	var uploads sync.WaitGroup
@@ -19,7 +19,7 @@ func TestHashesThatGiveWayEndWithTheRightSum(t *testing.T) {
 		uploads.Go(func() {
 			for _, size := range []int{0, 1, 32 << 10, 32<<10 + 1, 64 << 10, len(data)} {
 				h := sha256.New()
-				courtesy.Hash(h, data[:size])
+				netpoll.Hash(h, data[:size])
 				if [sha256.Size]byte(h.Sum(nil)) != sha256.Sum256(data[:size]) {
 					t.Errorf("wrong sum of %d bytes", size)
 				}

@@ -1,0 +1,139 @@
+package budget
+
+import (
+	"context"
+
+	"rackcache/frontends/internal/failure"
+)
+
+// A Lease is the memory of one request. It is safe for concurrent use, must not be
+// copied once it is used, and must be closed.
+type Lease struct {
+	account  *Account
+	fixed    int64 // from Admit
+	claimed  int64
+	acquired bool
+}
+
+// NewLease returns a lease that holds nothing.
+func (a *Account) NewLease() Lease { return Lease{account: a} }
+
+var errOverloaded = failure.Overloaded.Errorf("this connection has too many requests open for the memory that is left; try again")
+
+// Admit records the fixed cost of a request that shares its connection. HTTP/2 has
+// let it in already, so waiting would save nothing. Instead, as memory runs out,
+// connections that hold much are refused, and then those that hold less.
+func (l *Lease) Admit(bytes int64) error {
+	a, b := l.account, l.account.budget
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	switch free := b.free(); {
+	case free < b.reserve && a.held > b.reserve,
+		free < 0 && a.held > b.reserve/8,
+		free < -b.reserve && a.held > b.reserve/32:
+		return errOverloaded
+	}
+	l.fixed += bytes
+	b.used.Add(a.addLocked(bytes))
+	return nil
+}
+
+// TryAcquire takes memory if the connection's share has room for it now.
+func (l *Lease) TryAcquire(bytes int64) bool { return l.try(bytes, false) == granted }
+
+// Acquire waits for memory. It fails only if ctx or the connection ends.
+func (l *Lease) Acquire(ctx context.Context, bytes int64) error {
+	if l.try(bytes, true) == granted {
+		return nil
+	}
+	done := make(chan struct{})
+	w := &waiter{account: l.account, lease: l, bytes: bytes, granted: func() { close(done) }}
+	l.account.budget.enqueue(w)
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+	case <-l.account.ctx.Done():
+		ctx = l.account.ctx
+	}
+	l.account.budget.dequeue(w) // What was granted meanwhile goes back with Close.
+	return ctx.Err()
+}
+
+func (l *Lease) try(bytes int64, needed bool) outcome {
+	a, b := l.account, l.account.budget
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	exempt := needed && l.isExemptLocked()
+	switch {
+	case a.closed:
+		return overShare
+	case !exempt && a.claimed+bytes > max(minShareBytes, b.free()-b.reserve):
+		return overShare
+	case needed && b.overdraft.Load() == l:
+		b.used.Add(bytes)
+	case !b.take(bytes, 0):
+		return overLimit
+	}
+	if needed && !l.acquired {
+		l.acquired = true
+		a.acquirers++
+	}
+	l.claimLocked(bytes)
+	return granted
+}
+
+// isExemptLocked reports whether Acquire may pass the connection's share. One
+// request of each connection always goes on, and so does any that has begun.
+func (l *Lease) isExemptLocked() bool { return l.acquired || l.account.acquirers == 0 }
+
+func (l *Lease) isExempt() bool {
+	l.account.mu.Lock()
+	defer l.account.mu.Unlock()
+	return l.isExemptLocked()
+}
+
+func (l *Lease) claimLocked(bytes int64) int64 {
+	l.claimed += bytes
+	l.account.claimed += bytes
+	return l.account.addLocked(bytes)
+}
+
+// Charge records memory that is in use already.
+func (l *Lease) Charge(bytes int64) {
+	l.account.mu.Lock()
+	defer l.account.mu.Unlock()
+	l.account.budget.used.Add(l.claimLocked(bytes))
+}
+
+// Release gives back memory from TryAcquire, Acquire or Charge.
+func (l *Lease) Release(bytes int64) { l.release(bytes, false) }
+
+// Close gives back all that is left.
+func (l *Lease) Close() { l.release(0, true) }
+
+func (l *Lease) release(bytes int64, all bool) {
+	a, freed := l.account, int64(0)
+	a.mu.Lock()
+	if all {
+		bytes, freed, l.fixed = l.claimed, -a.addLocked(-l.fixed), 0
+	}
+	if freed -= l.claimLocked(-min(bytes, l.claimed)); l.claimed == 0 && l.acquired {
+		l.acquired = false
+		a.acquirers--
+	}
+	if l.claimed == 0 && a.budget.overdraft.Load() == l {
+		a.budget.overdraft.Store(nil)
+	}
+	a.mu.Unlock()
+	if freed > 0 {
+		a.budget.give(freed)
+	}
+}
+
+// BeginClientWait says that the request now waits for its client, to send or to
+// read. Only then, or with no request at all, can a connection be found slow.
+func (l *Lease) BeginClientWait() { l.account.clientWaits.Add(1) }
+
+// EndClientWait follows BeginClientWait.
+func (l *Lease) EndClientWait() { l.account.clientWaits.Add(-1) }

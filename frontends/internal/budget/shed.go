@@ -1,0 +1,178 @@
+package budget
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+const (
+	// A waiter's delay is a period or two of the watcher, and the time for which a
+	// connection is observed before it can be called slow. Both are well under the
+	// second that a healthy client may be delayed by.
+	watchPeriod     = 25 * time.Millisecond
+	observationTime = 200 * time.Millisecond
+	sweepPeriod     = time.Second
+
+	// A connection is slow unless, each second, it moves twice what it holds and
+	// at least this much.
+	slowBytesPerSecond = 1 << 20
+)
+
+// progress measures a connection's speed over the last one to two observationTimes.
+type progress struct {
+	older, newer sample
+	starts       int64
+}
+
+type sample struct {
+	at    time.Time
+	moved int64
+}
+
+func (p *progress) begin() {
+	p.older.at = time.Now()
+	p.newer = p.older
+}
+
+// speed is not known for a connection that is new, or has just begun a request.
+func (p *progress) speed(now sample, starts int64) (bytesPerSecond float64, known bool) {
+	if starts != p.starts {
+		*p = progress{now, now, starts}
+	} else if now.at.Sub(p.newer.at) >= observationTime {
+		p.older, p.newer = p.newer, now
+	}
+	period := now.at.Sub(p.older.at)
+	return float64(now.moved-p.older.moved) / period.Seconds(), period >= observationTime
+}
+
+// watchLocked starts the goroutine that runs while there are accounts or waiters.
+func (b *Budget) watchLocked() {
+	if b.watching {
+		return
+	}
+	b.watching = true
+	go func() {
+		for swept := time.Now(); b.keepWatching(); time.Sleep(watchPeriod) {
+			if b.hasWaiters() || b.free() < b.limit/2 {
+				b.relieve()
+			} else if time.Since(swept) > sweepPeriod {
+				swept = time.Now()
+				b.sweep()
+			}
+		}
+	}()
+}
+
+func (b *Budget) keepWatching() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.watching = b.hasWaiters()
+	for range b.accounts.Range {
+		b.watching = true
+		break
+	}
+	return b.watching
+}
+
+// sweep closes the accounts of closed sockets, and returns the others.
+func (b *Budget) sweep() (open []*Account) {
+	for _, value := range b.accounts.Range {
+		if a := value.(*Account); a.control(func(uintptr) {}) {
+			open = append(open, a)
+		} else {
+			a.Close()
+		}
+	}
+	return open
+}
+
+// Shed frees an eighth of the budget, if slow connections hold that much, and returns
+// how many it closed. It is for when the heap is fuller than the accounts say.
+func (b *Budget) Shed() int {
+	slow, _ := b.survey()
+	return shedSlowest(slow, b.reserve)
+}
+
+// A candidate is a slow connection.
+type candidate struct {
+	account *Account
+	held    int64
+	// turnover is the seconds that it would take to move as much as it holds.
+	turnover float64
+}
+
+// relieve closes the slowest connections, as many as the waiters need. While half
+// the budget is with requests that are moving, the waiters wait for those instead.
+func (b *Budget) relieve() {
+	slow, stuck := b.survey()
+	wanted, largest := b.demand()
+	if stuck <= min(b.limit/2, b.limit-largest) || shedSlowest(slow, wanted) == 0 {
+		b.allowOverdraft()
+	}
+}
+
+func shedSlowest(slow []candidate, wanted int64) (count int) {
+	slices.SortFunc(slow, func(x, y candidate) int { return cmp.Compare(y.turnover, x.turnover) })
+	for ; count < len(slow) && wanted > 0; count++ {
+		slow[count].account.shed()
+		wanted -= slow[count].held
+	}
+	return count
+}
+
+// survey returns the slow connections, and the bytes that will not come back by
+// themselves: theirs, and those of connections that have yet to be given anything.
+func (b *Budget) survey() (slow []candidate, stuck int64) {
+	for _, a := range b.sweep() {
+		now := sample{time.Now(), a.MovedBytes()}
+		a.mu.Lock()
+		speed, known := a.progress.speed(now, a.starts.Load())
+		held, working := a.held, a.claimed > 0
+		a.mu.Unlock()
+		switch heldUp := a.requests.Load() > 0 && a.clientWaits.Load() == 0; {
+		case heldUp && !working:
+			stuck += held
+		case !heldUp && known && speed < float64(max(2*held, slowBytesPerSecond)):
+			// The constant ranks those that move next to nothing by their size.
+			slow, stuck = append(slow, candidate{a, held, float64(held) / (speed + 4096)}), stuck+held
+		}
+	}
+	return slow, stuck
+}
+
+// demand returns how much has to be freed for the waiters that are within their
+// connections' shares, and the largest of their claims.
+func (b *Budget) demand() (wanted, largest int64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.grantLocked()
+	spare, counted := b.reserve/2, map[*Account]bool{}
+	if newest := b.arrivals.Front(); newest != nil {
+		spare, wanted = b.reserve, int64(b.arrivals.Len())*newest.Value.(*waiter).bytes
+	}
+	for place := b.requests.Front(); place != nil; place = place.Next() {
+		if w := place.Value.(*waiter); !counted[w.account] && w.lease.isExempt() {
+			counted[w.account] = true
+			wanted, largest = wanted+w.bytes, max(largest, w.bytes)
+		}
+	}
+	return wanted + spare - b.free(), largest
+}
+
+// allowOverdraft lets the request that has waited longest pass the limit, when no
+// connection can be shed for it. That also admits one that is larger than the budget.
+func (b *Budget) allowOverdraft() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if owner := b.overdraft.Load(); owner != nil && owner.account.ctx.Err() == nil {
+		return
+	}
+	for place := b.requests.Back(); place != nil; place = place.Prev() {
+		if w := place.Value.(*waiter); w.lease.isExempt() && time.Since(w.since) > 2*observationTime {
+			b.overdraft.Store(w.lease)
+			b.tryLocked(w)
+			return
+		}
+	}
+}

@@ -1,0 +1,70 @@
+package origin
+
+import (
+	"fmt"
+
+	"rackcache/pagecache"
+)
+
+// deviceWriter hides the field, and with it the methods that take a device's key.
+type deviceWriter = pagecache.Writer
+
+// A Writer is a pagecache.Writer that commits to its caller's store. It must be closed.
+type Writer struct {
+	*deviceWriter
+	store *BoundStore
+}
+
+// NewWriter begins an object of a size that may be pagecache.UnknownSize.
+func (s *BoundStore) NewWriter(size int64) *Writer {
+	w := &Writer{s.local.NewWriter(size), s}
+	w.SetContext(s.ctx)
+	return w
+}
+
+// Resume hands the writer to a later request of the same tenant.
+func (w *Writer) Resume(by *BoundStore) {
+	if by.caller.Tenant != w.store.caller.Tenant {
+		panic("origin: an upload was resumed by another tenant")
+	}
+	w.store = by
+	w.SetContext(by.ctx)
+}
+
+// SpliceStored adds the object of a key that is on the device, from an offset to its
+// end. pagecache.ErrNotFound leaves the writer usable.
+func (w *Writer) SpliceStored(key Key, offset int64) error {
+	return w.deviceWriter.SpliceStored(w.store.localKey(key), offset)
+}
+
+// Commit makes the object visible under a key, and replaces any of that key.
+func (w *Writer) Commit(key Key, meta []byte) error {
+	return w.commit(key, meta, (*deviceWriter).Commit)
+}
+
+// CommitIfAbsent is Commit that returns pagecache.ErrExists if the device has the key.
+func (w *Writer) CommitIfAbsent(key Key, meta []byte) error {
+	return w.commit(key, meta, (*deviceWriter).CommitIfAbsent)
+}
+
+func (w *Writer) commit(key Key, meta []byte, publish func(*deviceWriter, pagecache.Key, []byte) error) error {
+	s := w.store
+	if err := s.permitted(); err != nil {
+		return err
+	}
+	if len(meta) > MaxMetaBytes {
+		return fmt.Errorf("%w: %d bytes of metadata; the limit is %d", pagecache.ErrTooLarge, len(meta), MaxMetaBytes)
+	}
+	local := s.localKey(key)
+	if !s.replicates(key) {
+		return publish(w.deviceWriter, local, meta)
+	}
+	defer s.backlog.Lock(local.Name).Unlock()
+	if err := publish(w.deviceWriter, local, meta); err != nil {
+		return err
+	}
+	if key.Space.Verify != nil {
+		return s.enqueue(key, add)
+	}
+	return s.enqueue(key, replace)
+}
