@@ -109,8 +109,8 @@ func TestEveryRouteHasItsRule(t *testing.T) {
 	}
 }
 
-func dialGRPC(t *testing.T, address string, security credentials.TransportCredentials) *grpc.ClientConn {
-	conn, err := grpc.NewClient("passthrough:///"+address, grpc.WithTransportCredentials(security), grpc.WithNoProxy())
+func dialGRPC(t *testing.T, address string, security credentials.TransportCredentials, options ...grpc.DialOption) *grpc.ClientConn {
+	conn, err := grpc.NewClient("passthrough:///"+address, append(options, grpc.WithTransportCredentials(security), grpc.WithNoProxy())...)
 	testbed.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -42,6 +45,34 @@ func TestImportsPointDown(t *testing.T) {
 					t.Errorf("%s imports %s", packages[0], imported)
 				}
 			}
+		}
+	}
+	if checked == 0 {
+		t.Fatal(listing)
+	}
+}
+
+// binders give each request its store. No other package of frontends may choose a tenant.
+var binders = []string{"frontends/server", "frontends/bazel/internal/rpc"}
+
+func TestFrontendsSeeOnlyTheirRequestsStore(t *testing.T) {
+	reachesTheDevice := regexp.MustCompile(`\.Local\(\)|pagecache\.(Store|Key|ParseKey|Writer)\b|\.Within\(|(?i:namespace)(\(.*\))?\.Key\(`)
+	choosesATenant := regexp.MustCompile(`\.Bind\(|origin\.(Caller|Paged)\{|[sS]tore\.For\(|[cC]ache\.For\(`)
+	listing := testbed.Run(t, "go", "list", "-f", `{{range .GoFiles}}{{$.ImportPath}} {{$.Dir}}/{{.}}{{"\n"}}{{end}}`, "rackcache/frontends/...")
+	checked := 0
+	for line := range strings.Lines(listing) {
+		name, path, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(line), "rackcache/"), " ")
+		if path == "" || filepath.Base(path) == "deprecated.go" || slices.Contains(forTests, name) {
+			continue
+		}
+		source, err := os.ReadFile(path)
+		testbed.Must(t, err)
+		found := reachesTheDevice.Find(source)
+		if found == nil && !slices.Contains(binders, name) {
+			found = choosesATenant.Find(source)
+		}
+		if checked++; found != nil {
+			t.Errorf("%s has %s", path, found)
 		}
 	}
 	if checked == 0 {

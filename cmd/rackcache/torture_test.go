@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -28,10 +29,6 @@ import (
 	"rackcache/origin/origintest"
 )
 
-func (b box) link() link {
-	return link{b.URL, b.HTTP, dialGRPC(b.t, b.Address, insecure.NewCredentials())}
-}
-
 // An item is an upload that was tried.
 type item struct {
 	protocol
@@ -45,7 +42,7 @@ func (i item) content() []byte { return testbed.Content(i.seed, i.size) }
 func load(ctx context.Context, t *testing.T, l link, random *rand.Rand) (tried []item) {
 	var clients sync.WaitGroup
 	var mu sync.Mutex
-	for _, p := range protocols {
+	for _, p := range everyProtocol {
 		random := rand.New(rand.NewPCG(random.Uint64(), 0))
 		clients.Go(func() {
 			for err := error(nil); err == nil && ctx.Err() == nil; {
@@ -132,7 +129,7 @@ func (b box) metric(name string) int {
 
 func (b box) servesEveryProtocol(l link, seed int) {
 	b.t.Helper()
-	for i, p := range protocols {
+	for i, p := range everyProtocol {
 		content := testbed.Content(seed+i, 2*testbed.MiB)
 		testbed.Must(b.t, p.put(l, content))
 		if got, err := p.get(l, content); !bytes.Equal(got, content) {
@@ -178,21 +175,40 @@ func stallStreams(t *testing.T, conn *grpc.ClientConn, large, batched []byte) {
 	}
 }
 
-func TestTortureOverload(t *testing.T) {
-	const memory, allowance = 64 * testbed.MiB, 256 * testbed.MiB
+const smallMemory, allowance = 64 * testbed.MiB, 256 * testbed.MiB
+
+// serveCapped starts the smallest box, which the kernel kills if it breaks promise 6.
+func serveCapped(t *testing.T, variables []string, arguments ...string) box {
 	const kernelsShare = 32 * testbed.MiB // A cgroup also counts what the kernel keeps for each socket.
+	arguments = slices.Concat(arguments, newDisk(t, "2GiB"), []string{"--listen", "127.0.0.1:0", "--memory", fmt.Sprint(smallMemory)})
+	b := awaitReady(launch(t, command(variables, arguments...)))
+	if uncap, err := testbed.CapMemory(b.cmd.Process.Pid, smallMemory+allowance+kernelsShare); err != nil {
+		t.Log("there is no hard cap, only the peak RSS to go by:", err)
+	} else {
+		t.Cleanup(func() {
+			b.kill()
+			testbed.Must(t, uncap())
+		})
+	}
+	return b
+}
+
+func (b box) keptPromise6() {
+	b.t.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", b.cmd.Process.Pid))
+	testbed.Must(b.t, err)
+	peak, _ := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
+	bound := smallMemory + allowance + b.metric("rackcache_store_index_bytes")
+	if b.t.Logf("the peak RSS is %d MiB, of %d", peak>>10, bound>>20); peak<<10 > bound {
+		b.t.Error("promise 6 is broken")
+	}
+}
+
+func TestTortureOverload(t *testing.T) {
 	connections, s3 := testbed.Effort(500, 5000), origintest.New(t, "videos")
 	large, batched := testbed.Content(1, 24*testbed.MiB), testbed.Content(2, 3*testbed.MiB)
 	s3.Put("videos", "v", large)
-	b := awaitReady(launch(t, command(origintest.Variables(s3.URL), append(newDisk(t, "2GiB"), "--listen", "127.0.0.1:0", "--memory", fmt.Sprint(memory))...)))
-	if uncap, err := testbed.CapMemory(b.cmd.Process.Pid, memory+allowance+kernelsShare); err != nil {
-		t.Log("there is no hard cap, only the peak RSS to go by:", err)
-	} else {
-		defer func() {
-			b.kill()
-			testbed.Must(t, uncap())
-		}()
-	}
+	b := serveCapped(t, origintest.Variables(s3.URL))
 	l := b.link()
 	b.Put(cas(batched), batched).Is(200)
 	requests, idleGoroutines := stalls(t, l, large), b.metric("go_goroutines")
@@ -212,24 +228,18 @@ func TestTortureOverload(t *testing.T) {
 	}
 	b.HTTP.CloseIdleConnections() // They have been silent longest, and may have been shed.
 	b.servesEveryProtocol(b.link(), 100)
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", b.cmd.Process.Pid))
-	testbed.Must(t, err)
-	peak, _ := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
-	bound := memory + allowance + b.metric("rackcache_store_index_bytes")
-	if t.Logf("with %d stalled connections the peak RSS is %d MiB, of %d", connections, peak>>10, bound>>20); peak<<10 > bound {
-		t.Error("promise 6 is broken")
-	}
+	b.keptPromise6()
 
 	for _, drop := range vanish {
 		testbed.Must(t, drop())
 	}
-	var goroutines, loans int
+	var goroutines, references int
 	defer func() {
-		t.Logf("then there are %d loans, and %d goroutines after %d", loans, goroutines, idleGoroutines)
+		t.Logf("then there are %d references into the store, and %d goroutines after %d", references, goroutines, idleGoroutines)
 	}()
 	testbed.Eventually(t, "the server is idle again", func() bool {
-		goroutines, loans = b.metric("go_goroutines"), b.metric("rackcache_store_loans")
-		return goroutines < idleGoroutines+40 && loans == 0
+		goroutines, references = b.metric("go_goroutines"), b.metric("rackcache_store_loans")
+		return goroutines < idleGoroutines+40 && references == 0 && b.metric("rackcache_budget_used_bytes") < testbed.MiB
 	})
 	b.servesEveryProtocol(b.link(), 200)
 }
@@ -239,13 +249,13 @@ func TestRunningOutOfDescriptors(t *testing.T) {
 	l := b.link()
 	b.servesEveryProtocol(l, 0)
 	testbed.Must(t, unix.Prlimit(b.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 64, Max: 64}, nil))
-	var crowd []*net.TCPConn
+	var idle []*net.TCPConn
 	for range 100 {
-		crowd = append(crowd, b.Dial())
+		idle = append(idle, b.Dial())
 	}
 	b.awaitLog("connections cannot be accepted")
 	b.servesEveryProtocol(l, 100)
-	for _, conn := range crowd {
+	for _, conn := range idle {
 		testbed.Must(t, conn.Close())
 	}
 	b.HTTP.CloseIdleConnections()

@@ -53,6 +53,7 @@ type Call struct {
 	// that a dead connection's queue is gone.
 	replies        *replyQueue
 	reserved       int64 // for the next reply
+	refused        bool  // by the latest TryReserve
 	received, sent int64
 
 	// waits goes up before and after each wait for the client.
@@ -65,7 +66,7 @@ func (s *Server) begin(stream grpc.ServerStream) *Call {
 	connection := connectionOf(stream.Context())
 	connection.account.BeginRequest()
 	c := &Call{stream: stream, Memory: new(connection.account.NewLease()), stallTimeout: s.options.StallTimeout}
-	c.replies = &replyQueue{memory: c.Memory, connection: connection, shrunk: make(chan struct{}, 1)}
+	c.replies = &replyQueue{memory: c.Memory, connection: connection, emptied: make(chan struct{}, 1)}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
 	c.watch(0)
 	return c

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/peer"
@@ -16,6 +17,8 @@ import (
 // A connection is what the calls on one socket share.
 type connection struct {
 	account *budget.Account
+	// downloads has them take turns, once downloadQueueBytes are queued.
+	downloads *semaphore.Weighted
 	// queuedBytes of replies wait in the transport, and written counts those that left it.
 	queuedBytes, written atomic.Int64
 }
@@ -40,7 +43,7 @@ func newHandshaker(options *Options) handshaker {
 }
 
 func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	c := &connection{account: h.options.Budget.Account(socket)}
+	c := &connection{account: h.options.Budget.Account(socket), downloads: semaphore.NewWeighted(downloadQueueBytes)}
 	if _, isPlain := socket.(*net.TCPConn); !isPlain {
 		c.account.Charge(socketBufferBytes) // Only a plain socket gives up its read buffer when idle.
 	}

@@ -1,8 +1,10 @@
 package rpc
 
 import (
+	"context"
 	"math"
 	"sync"
+	"time"
 
 	"google.golang.org/grpc/encoding"
 	protocodec "google.golang.org/grpc/encoding/proto"
@@ -19,9 +21,12 @@ const (
 	// grpc-go never gives back a buffer of 1 KiB or less.
 	minMessageBytes = 2 << 10
 	// SmallReplyBytes may always be sent, one message at a time.
-	SmallReplyBytes = 4 << 10
-	// maxQueuedBytes of downloads keep a connection busy. More would only wait.
-	maxQueuedBytes = 6 << 20
+	SmallReplyBytes = minMessageBytes
+	// downloadQueueBytes keep a connection busy. More would only wait in the transport.
+	downloadQueueBytes = 4 << 20
+	// turnTimeout is how long a download waits for its turn in that queue. Those ahead of
+	// it may be ones that the client will read only afterwards.
+	turnTimeout = 250 * time.Millisecond
 )
 
 // codec passes on what is encoded already, and leaves the rest to the stock codec.
@@ -60,10 +65,11 @@ type replyQueue struct {
 	mem.NopBufferPool
 	memory     *budget.Lease
 	connection *connection
-	shrunk     chan struct{}
+	emptied    chan struct{}
 
 	mu     sync.Mutex // guards the fields below
 	bytes  int64
+	turn   int64 // what the call has of connection.downloads
 	closed bool
 }
 
@@ -85,18 +91,32 @@ func (q *replyQueue) remove(bytes int64) {
 	}
 	q.connection.written.Add(1)
 	q.connection.addQueued(-bytes)
+	q.memory.Release(bytes)
 	if q.bytes -= bytes; q.bytes == 0 {
 		q.memory.EndClientWait()
+		q.becameEmptyLocked()
 	}
-	if q.bytes == 0 && q.closed {
+}
+
+func (q *replyQueue) becameEmptyLocked() {
+	if q.turn > 0 {
+		q.connection.downloads.Release(q.turn)
+		q.turn = 0
+	}
+	if q.closed {
 		q.memory.Close()
 		return
 	}
-	q.memory.Release(bytes)
 	select {
-	case q.shrunk <- struct{}{}:
+	case q.emptied <- struct{}{}:
 	default:
 	}
+}
+
+func (q *replyQueue) setTurn(bytes int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.turn = bytes
 }
 
 // Put is called by the transport for a Message that it is done with.
@@ -116,7 +136,7 @@ func (q *replyQueue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.closed = true; q.bytes == 0 {
-		q.memory.Close()
+		q.becameEmptyLocked()
 	}
 }
 
@@ -132,29 +152,35 @@ func (c *Call) Reserve(bytes int64) error {
 	return err
 }
 
-// TryReserve is Reserve for a download, which can go on in messages of SmallReplyBytes
-// if it is refused. It waits for the call's own queue alone: the connection's other
-// calls may be ones that the client reads only after this.
+// TryReserve is Reserve for a download, which goes on in messages of SmallReplyBytes if
+// it is refused. Either way it has one message queued at a time.
 func (c *Call) TryReserve(bytes int64) bool {
-	for {
-		empty := c.replies.isEmpty()
-		if empty && bytes <= SmallReplyBytes {
-			return true
-		}
-		if c.replies.connection.queuedBytes.Load() < maxQueuedBytes && c.Memory.TryAcquire(bytes) {
-			c.reserved += bytes
-			return true
-		}
-		if empty || c.Context().Err() != nil {
+	c.beginWait()
+	defer c.endWait()
+	for !c.replies.isEmpty() {
+		select {
+		case <-c.replies.emptied:
+		case <-c.Context().Done():
 			return false
 		}
-		c.beginWait()
-		select {
-		case <-c.replies.shrunk:
-		case <-c.Context().Done():
-		}
-		c.endWait()
 	}
+	if bytes <= SmallReplyBytes {
+		return true
+	}
+	downloads := c.replies.connection.downloads
+	granted := downloads.TryAcquire(bytes)
+	if !granted && !c.refused {
+		waiting, cancel := context.WithTimeout(c.Context(), turnTimeout)
+		granted = downloads.Acquire(waiting, bytes) == nil
+		cancel()
+	}
+	if c.refused = !granted || !c.Memory.TryAcquire(bytes); !c.refused {
+		c.reserved += bytes
+		c.replies.setTurn(bytes)
+	} else if granted {
+		downloads.Release(bytes)
+	}
+	return !c.refused
 }
 
 // Send sends a message, and takes it over. What was reserved for it is given back.
