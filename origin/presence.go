@@ -27,8 +27,14 @@ const (
 // the buckets about all that the device lacks, and downloads nothing.
 func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 	var checks *errgroup.Group
+	var keyspace *Space
+	var local pagecache.Key
 	for i, key := range keys {
-		size, present := s.SizeLocal(key)
+		if key.Space != keyspace {
+			keyspace, local = key.Space, s.localKey(key)
+		}
+		local.Name = key.Name
+		size, present := s.local.Size(local)
 		if sizes[i] = size; present {
 			continue
 		}

@@ -234,12 +234,12 @@ func TestADownloadIsSharedAndOutlivesItsFirstCaller(t *testing.T) {
 	content := testbed.Content(1, testbed.MiB)
 	b.s3.Put("one", pathOf(blob(content)), content)
 	b.s3.SetFault("one", origintest.Hold(1000, release))
-	impatient, leave := context.WithCancel(t.Context())
+	cancelled, leave := context.WithCancel(t.Context())
 	go func() {
 		testbed.Eventually(t, "the download has begun", func() bool { return b.Store.Traffic().Bytes > 0 })
 		leave()
 	}()
-	if _, err := b.of("").Get(impatient, blob(content)); err == nil {
+	if _, err := b.of("").Get(cancelled, blob(content)); err == nil {
 		t.Fatal("an unverified object was served")
 	}
 	var readers sync.WaitGroup

@@ -30,13 +30,14 @@ func (s *service) budgetBytes() int64 {
 }
 
 // tendHeap keeps the heap within its share until ctx ends: by the collector, and
-// when what is live comes near it, by shedding connections that have stalled.
+// when what is live comes near it, by shedding slow connections. The budget should have
+// kept it lower, so that is for memory which no account knows of.
 func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 	ballast := make([]byte, ballastBytes)
 	defer runtime.KeepAlive(ballast)
 	memory, _ := s.Storage.memory()
 	inUse := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
-	var limit int64
+	var limit, shed int64
 	var warned time.Time
 	for ticker := time.Tick(heapWatch); ; {
 		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
@@ -44,13 +45,13 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 			debug.SetMemoryLimit(limit)
 		}
 		if metrics.Read(inUse); int64(inUse[0].Value.Uint64()+inUse[1].Value.Uint64()) > limit*7/8 {
-			if shed := s.Budget.Shed(); shed > 0 {
+			if s.Budget.Shed() > 0 {
 				runtime.GC() // Or the next look would see the same figure.
-				if time.Since(warned) > time.Minute {
-					warned = time.Now()
-					s.Logger.Warn("memory is short, so the connections that were silent longest are being closed; more --memory allows more clients")
-				}
 			}
+		}
+		if now := s.Budget.Stats().Shed; now > shed && time.Since(warned) > time.Minute {
+			s.Logger.Warn("memory is short, so the slowest connections are being closed; more --memory allows more clients", "closed", now-shed)
+			shed, warned = now, time.Now()
 		}
 		select {
 		case <-ticker:

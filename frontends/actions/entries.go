@@ -99,9 +99,21 @@ type cache struct {
 	ctx    context.Context
 	store  *origin.BoundStore
 	memory *budget.Lease
+	// unreadable is why a candidate that may exist was passed over.
+	unreadable error
 }
 
-func (f *service) cacheOf(r *server.Request) cache { return cache{f, r.Context(), &r.Store, &r.Memory} }
+func (f *service) cacheOf(r *server.Request) cache {
+	return cache{service: f, ctx: r.Context(), store: &r.Store, memory: &r.Memory}
+}
+
+// opened reports whether an object was opened, and keeps an error that is no miss.
+func (c *cache) opened(err error) bool {
+	if err != nil && !failure.IsMiss(err) {
+		c.unreadable = err
+	}
+	return err == nil
+}
 
 // publish makes an entry visible, once its archive is stored.
 func (c *cache) publish(e entry, version string) error {
@@ -115,7 +127,7 @@ func (c *cache) publish(e entry, version string) error {
 // indexed returns an entry that was committed on this box, and its version.
 func (c *cache) indexed(name []byte, open func(origin.Key) (*pagecache.Object, error)) (e entry, version string, found bool) {
 	record, err := open(index.Key(name))
-	if err != nil {
+	if !c.opened(err) {
 		return entry{}, "", false
 	}
 	defer record.Close()
@@ -153,7 +165,7 @@ func newestFirst(entries []entry) []entry {
 
 func (c *cache) readBucketEntry(e *entry) bool {
 	record, err := c.store.Get(c.ctx, bucketIndex.Key([]byte(e.bucketName)))
-	if err != nil {
+	if !c.opened(err) {
 		return false
 	}
 	defer record.Close()
@@ -162,7 +174,7 @@ func (c *cache) readBucketEntry(e *entry) bool {
 	}
 	key, err := record.AppendTo(nil)
 	e.key = string(key)
-	return err == nil
+	return c.opened(failure.OfRead(err))
 }
 
 // purge takes a lookup of one key, which must match exactly. For a job's entry it

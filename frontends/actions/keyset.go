@@ -58,13 +58,18 @@ func (s *keySet) isURL() bool {
 }
 
 func (s *keySet) find(ctx context.Context, id string) (found jwt.VerificationKeySet, err error) {
-	ctx = context.WithoutCancel(ctx) // Other requests wait for the same read.
+	shared := context.WithoutCancel(ctx) // Other requests wait for the same read.
 	keys := s.current.Load()
 	if keys == nil || id != "" && len(keys.Key(id)) == 0 {
-		s.rereading.Lock()
-		s.rereadAndUnlock(ctx)
+		waiting, done := context.WithCancel(ctx)
+		go func() {
+			defer done()
+			s.rereading.Lock()
+			s.rereadAndUnlock(shared)
+		}()
+		<-waiting.Done()
 	} else if time.Since(keys.at) > keysLife && s.rereading.TryLock() {
-		go s.rereadAndUnlock(ctx)
+		go s.rereadAndUnlock(shared)
 	}
 	if keys = s.current.Load(); keys == nil {
 		return found, errNoKeys

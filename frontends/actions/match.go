@@ -44,6 +44,9 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 				h.scope = scope
 				return h, true, nil
 			}
+			if c.unreadable != nil { // A later key would restore something other than the best match.
+				return hit{}, false, c.unreadable
+			}
 		}
 	}
 	return hit{}, false, nil
@@ -77,7 +80,7 @@ func (c *cache) locate(r *server.Request, e *entry, direct bool) string {
 	}
 	if !local {
 		object, err := c.store.Get(c.ctx, archive)
-		if err != nil {
+		if !c.opened(err) {
 			return ""
 		}
 		_ = object.Close()

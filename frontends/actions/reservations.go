@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"time"
 
 	"rackcache/frontends/internal/failure"
@@ -77,6 +78,9 @@ func (c *caller) reserve(key, version string, size *int64) (id uint64, err error
 	if holder, claimed := c.claimant(name); claimed && c.stillHolds(holder) {
 		return 0, errDuplicate
 	}
+	if c.unreadable != nil {
+		return 0, c.unreadable
+	}
 	id = newID()
 	if err := c.save(id, &reservation{Prefix: wanted.prefix[:], Key: key, Version: version, Size: size}); err != nil {
 		return 0, err
@@ -97,7 +101,7 @@ func (c *cache) checkSize(size *int64) error {
 
 func (c *cache) claimant(name []byte) (id uint64, claimed bool) {
 	claim, err := c.store.GetLocal(claims.Key(name))
-	if err != nil {
+	if !c.opened(err) {
 		return 0, false
 	}
 	defer claim.Close()
@@ -109,7 +113,7 @@ func (c *cache) stillHolds(id uint64) bool {
 	busy := c.uploads.isOpen(uploadKey{c.store.Tenant(), id})
 	r, active, err := c.load(id)
 	switch {
-	case err != nil:
+	case !c.opened(err):
 		return false
 	case r.Completed: // It may have been a moment ago.
 		e := r.entry(id)
@@ -139,6 +143,9 @@ func (c *cache) load(id uint64) (r reservation, saved time.Time, err error) {
 	}
 	defer record.Close()
 	encoded, err := record.AppendTo(nil)
+	if errors.Is(err, pagecache.ErrUnavailable) {
+		return r, saved, err
+	}
 	if err != nil || json.Unmarshal(encoded, &r) != nil || len(r.Prefix) != len(keyPrefix{}) {
 		return r, saved, errNoUpload
 	}

@@ -82,6 +82,9 @@ func (c *caller) finalizeEntry(_ *server.Request, request *twirpRequest) (twirpR
 		return nil, err
 	}
 	id, _ := c.claimant(wanted.name())
+	if c.unreadable != nil {
+		return nil, c.unreadable
+	}
 	err = c.withUpload(id, func(u *upload) error { return c.finalize(u, request.size) })
 	switch {
 	case err == nil:

@@ -2,6 +2,7 @@ package actions
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -107,7 +108,7 @@ func (c *cache) loadOnce(u *upload) (err error) {
 	if holder, _ := c.claimant(e.name()); u.Completed {
 		u.state = completed
 	} else if holder != u.id {
-		return errNoUpload
+		return cmp.Or(c.unreadable, errNoUpload)
 	}
 	u.loaded = true
 	return nil

@@ -28,6 +28,12 @@ const (
 	nodeDigest                        = 2
 )
 
+// The first bytes of a Digest's fields.
+const (
+	hashTag = digestHash<<3 | byte(protowire.BytesType)
+	sizeTag = digestSize<<3 | byte(protowire.VarintType)
+)
+
 // A role says what a blob is to the message that names it.
 type role int
 
@@ -39,6 +45,17 @@ const (
 
 // ScanDigest reads the Digest message in a field.
 func ScanDigest(field *wire.Fields, function Function) (d Digest, err error) {
+	// Every library writes the hash and then the size. Reading just that shape is
+	// worth a tenth of FindMissingBlobs.
+	if m := field.Bytes(); len(m) > 2 && int64(len(m)) == field.Int() && m[0] == hashTag && m[1] < 0x80 {
+		if end := 2 + int(m[1]); len(m) > end && m[end] == sizeTag {
+			if size, n := protowire.ConsumeVarint(m[end+1:]); end+1+n == len(m) && int64(size) >= 0 {
+				d.Size = int64(size)
+				err = setHash(&d, function, m[2:end])
+				return d, err
+			}
+		}
+	}
 	err = errNoHash
 	for f := field.Enter(); f.Next(); {
 		if f.IsBytes(digestHash) {

@@ -1,6 +1,7 @@
 package buck
 
 import (
+	"cmp"
 	"io"
 
 	"rackcache/frontends/internal/failure"
@@ -34,8 +35,11 @@ func (x *exchange) find(key string, wanted want) (found hit, err error) {
 	}
 	defer entry.Close()
 	var sound bool
-	if found.summary, sound = decodeSummary(entry.Meta()); !sound || int64(found.BlockBytes) > entry.Size() || !x.hasData(&found.summary, wanted) {
+	if found.summary, sound = decodeSummary(entry.Meta()); !sound || int64(found.BlockBytes) > entry.Size() {
 		return hit{}, pagecache.ErrNotFound
+	}
+	if size, err := x.dataSize(&found.summary, wanted); err != nil || size != found.DataBytes {
+		return hit{}, cmp.Or(err, pagecache.ErrNotFound)
 	}
 	offset, length := int64(0), int64(found.BlockBytes)
 	switch wanted {
@@ -56,20 +60,20 @@ func (x *exchange) find(key string, wanted want) (found hit, err error) {
 	return found, nil
 }
 
-// hasData brings the data to the device if it is to be sent, which keeps it there.
-func (x *exchange) hasData(s *summary, wanted want) bool {
+// dataSize brings the data to the device if it is to be sent, which keeps it there.
+func (x *exchange) dataSize(s *summary, wanted want) (int64, error) {
 	key := contents.Key(s.Content[:])
 	if size, local := x.Store.SizeLocal(key); local || s.DataBytes == 0 {
-		return size == s.DataBytes
+		return size, nil
 	}
 	if wanted == presenceOnly {
 		size, _ := x.Store.Has(x.Context(), key)
-		return size == s.DataBytes
+		return size, nil
 	}
 	data, err := x.Store.Get(x.Context(), key)
 	if err != nil {
-		return false
+		return 0, err
 	}
 	defer data.Close()
-	return data.Size() == s.DataBytes
+	return data.Size(), nil
 }

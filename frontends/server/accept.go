@@ -54,9 +54,9 @@ func (s *Server) admit(socket *net.TCPConn) {
 	if s.tls != nil {
 		cost += tlsBytes
 	}
-	s.arriving.Add(1)
+	s.accepting.Add(1)
 	s.options.Budget.Admit(s.lifetime, socket, cost, func(account *budget.Account) {
-		defer s.arriving.Done()
+		defer s.accepting.Done()
 		s.dispatch(socket, account)
 	})
 }

@@ -22,6 +22,8 @@ func (s *Server) startBridge() {
 	s.bridge = &http.Server{
 		Handler: http.HandlerFunc(s.serveBridged), Protocols: new(http.Protocols),
 		ReadHeaderTimeout: StallTimeout, IdleTimeout: IdleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		// No route here reads a body, so one that is sent all the same may fill only this much.
+		HTTP2:    &http.HTTP2Config{MaxReadFrameSize: 16 << 10, MaxReceiveBufferPerConnection: 64 << 10},
 		ErrorLog: slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			return context.WithValue(ctx, accountKey{}, s.options.Budget.Account(conn))

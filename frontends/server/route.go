@@ -56,8 +56,8 @@ func (r *Route) maxBodyBytes() int64 {
 // Below returns a route twice: for a fixed prefix, which wins over all that
 // merely match, and for that prefix behind any path that a client's base URL has.
 func Below(prefix string, route Route) []Route {
-	fixed, anywhere, marker := route, route, []byte(prefix)
-	fixed.Prefix, anywhere.Match = prefix, func(path []byte) bool { return bytes.Contains(path, marker) }
+	fixed, anywhere, infix := route, route, []byte(prefix)
+	fixed.Prefix, anywhere.Match = prefix, func(path []byte) bool { return bytes.Contains(path, infix) }
 	return []Route{fixed, anywhere}
 }
 

@@ -40,14 +40,13 @@ const (
 
 // What clients cost the budget, beyond what a frontend acquires by itself.
 const (
-	// connectionBytes are fasthttp's buffers for headers, replies and the start of a
-	// body, and a goroutine's stack.
-	connectionBytes = 40 << 10
+	// connectionBytes are fasthttp's buffers for headers and replies, and a goroutine's stack.
+	connectionBytes = 32 << 10
 	// tlsBytes are the buffers for a record in each direction.
 	tlsBytes = 48 << 10
-	// transferBytes are the buffer that a body streams through once the store's own
-	// are all lent, and the growth of the stack.
-	transferBytes = 32 << 10
+	// transferBytes are the start of a body, the buffer that the rest streams through
+	// once the store's own are all lent, and the growth of the stack.
+	transferBytes = 40 << 10
 )
 
 // A Budget admits all that clients make the box hold. Servers may share one.
@@ -86,8 +85,8 @@ type Server struct {
 	requests     sync.Pool
 
 	bridgedConnections atomic.Int64
-	// arriving is the listeners, and the connections that have not yet spoken.
-	arriving sync.WaitGroup
+	// accepting is the listeners, and the connections that have not yet spoken.
+	accepting sync.WaitGroup
 	// lifetime ends when requests that are still running should give up.
 	lifetime context.Context
 	abandon  context.CancelFunc
@@ -163,7 +162,7 @@ func (s *Server) Adopt(listener net.Listener) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.listeners = append(s.listeners, listener)
-	s.arriving.Go(func() { s.accept(listener) })
+	s.accepting.Go(func() { s.accept(listener) })
 	return nil
 }
 
@@ -186,20 +185,20 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}
 	s.listeners = nil
 	s.mu.Unlock()
-	s.awaitArrivals(ctx)
+	s.awaitAccepted(ctx)
 	if s.bridge != nil {
 		err = errors.Join(err, s.bridge.Shutdown(ctx))
 	}
 	return errors.Join(err, s.http.ShutdownWithContext(ctx), s.http1.Close(), s.http2.Close())
 }
 
-// awaitArrivals lets a client that has only just connected have its request served.
-func (s *Server) awaitArrivals(ctx context.Context) {
+// awaitAccepted lets a client that has only just connected have its request served.
+func (s *Server) awaitAccepted(ctx context.Context) {
 	const grace = 500 * time.Millisecond
-	ctx, arrived := context.WithTimeout(ctx, grace)
+	ctx, accepted := context.WithTimeout(ctx, grace)
 	go func() {
-		s.arriving.Wait()
-		arrived()
+		s.accepting.Wait()
+		accepted()
 	}()
 	<-ctx.Done()
 }

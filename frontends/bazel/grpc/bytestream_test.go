@@ -2,12 +2,15 @@ package grpc_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha1"
 	"crypto/sha512"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
+	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"github.com/zeebo/blake3"
 	"google.golang.org/genproto/googleapis/bytestream"
 	"google.golang.org/grpc/codes"
@@ -234,4 +237,21 @@ func TestDamageMidwayIsNotFound(t *testing.T) {
 	if !bytes.HasPrefix(blob, got) {
 		t.Fatal("wrong bytes were sent")
 	}
+}
+
+func TestCancelledCallsGiveTheirMemoryBack(t *testing.T) {
+	b := newBox(t)
+	blob := testbed.Content(1, 3*mib)
+	b.store(blob)
+	for i := range 300 {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*10*time.Microsecond)
+		if stream, err := b.bytes.Read(ctx, &bytestream.ReadRequest{ResourceName: named([]string{"blobs", "compressed-blobs/zstd"}[i%2], blob)}); err == nil {
+			_, _ = stream.Recv()
+		}
+		_, _ = b.cas.BatchReadBlobs(ctx, &repb.BatchReadBlobsRequest{Digests: []*repb.Digest{digest(blob)}})
+		cancel()
+	}
+	b.HTTP.CloseIdleConnections()
+	const oneConnection = 32 * testbed.KiB
+	testbed.Eventually(t, "only the connection is left", func() bool { return b.Budget.Stats().UsedBytes == oneConnection })
 }

@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
+	"github.com/klauspost/compress/zstd"
+	"github.com/zeebo/blake3"
 	"google.golang.org/genproto/googleapis/bytestream"
 	"google.golang.org/grpc/codes"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
@@ -313,4 +315,71 @@ func TestSplitAndSpliceCopyNoData(t *testing.T) {
 	if added := b.Local.Stats().UploadedBytes - before; added > 8*testbed.KiB {
 		t.Fatalf("%d bytes went to the log", added)
 	}
+}
+
+func TestABatchOfTheAdvertisedSizeSuitsADefaultClient(t *testing.T) {
+	b := newBox(t)
+	offered, err := repb.NewCapabilitiesClient(b.conn).GetCapabilities(t.Context(), &repb.GetCapabilitiesRequest{})
+	testbed.Must(t, err)
+	advertised := int(offered.GetCacheCapabilities().GetMaxBatchTotalSizeBytes())
+	for seed, c := range []struct{ count, size int }{{advertised / 32, 32}, {15_000, 200}, {24, 128 * testbed.KiB}, {1, advertised}} {
+		var uploads []*repb.BatchUpdateBlobsRequest_Request
+		var digests []*repb.Digest
+		content := testbed.Content(seed, c.count*c.size)
+		for blob := range slices.Chunk(content, c.size) {
+			digests = append(digests, digest(blob))
+			uploads = append(uploads, &repb.BatchUpdateBlobsRequest_Request{Digest: digest(blob), Data: zstd.EncodeTo(nil, blob), Compressor: repb.Compressor_ZSTD})
+		}
+		_, missesError := b.cas.BatchReadBlobs(t.Context(), &repb.BatchReadBlobsRequest{Digests: digests})
+		_, uploadError := b.cas.BatchUpdateBlobs(t.Context(), &repb.BatchUpdateBlobsRequest{Requests: uploads})
+		read, err := b.cas.BatchReadBlobs(t.Context(), &repb.BatchReadBlobsRequest{Digests: digests})
+		testbed.Must(t, errors.Join(missesError, uploadError, err))
+		var got []byte
+		for _, item := range read.GetResponses() {
+			got = append(got, item.GetData()...)
+		}
+		if !bytes.Equal(got, content) {
+			t.Errorf("%d blobs of %d bytes read as %d bytes", c.count, c.size, len(got))
+		}
+	}
+}
+
+// Buck2 names no function.
+func TestBLAKE3NeedsNoName(t *testing.T) {
+	b := newBox(t)
+	of := func(content []byte) *repb.Digest {
+		return &repb.Digest{Hash: fmt.Sprintf("%x", blake3.Sum256(content)), SizeBytes: int64(len(content))}
+	}
+	name := func(content []byte) string { return fmt.Sprintf("blobs/%s/%d", of(content).GetHash(), len(content)) }
+	file, other, absent := testbed.Content(1, 2*mib), []byte("by SHA-256"), of([]byte("absent"))
+	leaf := b.encode(&repb.Directory{Files: []*repb.FileNode{{Name: "f", Digest: of(file)}}})
+	root := b.encode(&repb.Directory{Directories: []*repb.DirectoryNode{{Name: "d", Digest: of(leaf)}}})
+	b.store(other)
+	b.write("uploads/u/"+name(file), 0, file, len(file))
+	_, err := b.cas.BatchUpdateBlobs(t.Context(), &repb.BatchUpdateBlobsRequest{
+		Requests: []*repb.BatchUpdateBlobsRequest_Request{{Digest: of(leaf), Data: leaf}, {Digest: of(root), Data: root}},
+	})
+	testbed.Must(t, err)
+	b.reads(name(file), 0, 0, file)
+	b.reads(strings.Replace(name(leaf), "/", "/blake3/", 1), 0, 0, leaf)
+	if _, complete := b.query("uploads/u/" + name(file)); !complete {
+		t.Error("the upload is not complete")
+	}
+
+	found, err := b.cas.FindMissingBlobs(t.Context(), &repb.FindMissingBlobsRequest{BlobDigests: []*repb.Digest{of(file), absent, digest(other), of(nil), of(root)}})
+	if missing := found.GetMissingBlobDigests(); len(missing) != 1 || !proto.Equal(missing[0], absent) {
+		t.Errorf("missing are %v: %v", missing, err)
+	}
+	result := &repb.ActionResult{OutputDirectories: []*repb.OutputDirectory{{Path: "o", RootDirectoryDigest: of(root)}}}
+	_, updateError := b.ac.UpdateActionResult(t.Context(), &repb.UpdateActionResultRequest{ActionDigest: absent, ActionResult: result})
+	_, getError := b.ac.GetActionResult(t.Context(), &repb.GetActionResultRequest{ActionDigest: absent})
+	pages, err := b.cas.GetTree(t.Context(), &repb.GetTreeRequest{RootDigest: of(root)})
+	testbed.Must(t, errors.Join(updateError, getError, err))
+	if page, err := pages.Recv(); len(page.GetDirectories()) != 2 {
+		t.Errorf("the tree is %v: %v", page, err)
+	}
+	split, err := b.cas.SplitBlob(t.Context(), &repb.SplitBlobRequest{BlobDigest: of(file)})
+	testbed.Must(t, err)
+	first := split.GetChunkDigests()[0]
+	b.reads(name(file[:first.GetSizeBytes()]), 0, 0, file[:first.GetSizeBytes()])
 }

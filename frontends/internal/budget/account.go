@@ -33,7 +33,8 @@ type Account struct {
 }
 
 // Admit calls serve in a new goroutine, once there is room for a connection that
-// costs that much. If too many are waiting, it closes the oldest socket first. The account's context ends with ctx at the latest.
+// costs that much. If too many are waiting, the oldest is served with its socket closed.
+// The account's context ends with ctx at the latest.
 func (b *Budget) Admit(ctx context.Context, socket *net.TCPConn, bytes int64, serve func(*Account)) {
 	a := b.newAccount(ctx, socket)
 	b.enqueue(&waiter{account: a, bytes: bytes, granted: func() {

@@ -29,8 +29,8 @@ const (
 	DefaultBytes = 84 << 20
 	// minShareBytes lets any connection have two of the store's extents in flight.
 	minShareBytes = 1 << 20
-	// maxArrivals may wait to be admitted. Each costs about a kilobyte.
-	maxArrivals = 10_000
+	// maxWaitingConnections may wait to be admitted. Each costs about a kilobyte.
+	maxWaitingConnections = 10_000
 )
 
 // A Budget is safe for concurrent use. While there is room, requests share no lock.
@@ -45,15 +45,15 @@ type Budget struct {
 	waiting  atomic.Int64
 	// overdraft is the one lease that may pass the limit, so that requests which
 	// all hold memory and all need more cannot deadlock.
-	overdraft atomic.Pointer[Lease]
+	overdraft atomic.Pointer[overdraft]
 
 	spillBytes, spillFiles, shed atomic.Int64
 
 	mu sync.Mutex // guards the fields below
 	// The queues have the newest first. In order of arrival, a healthy client would
 	// wait for each stalled one ahead of it to be let in, found out and closed.
-	requests, arrivals list.List
-	watching           bool
+	requests, connections list.List
+	watching              bool
 }
 
 // A waiter is a claim that does not fit yet.
@@ -115,8 +115,8 @@ func (b *Budget) enqueue(w *waiter) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	w.since, w.place = time.Now(), b.queueOf(w).PushFront(w)
-	if b.waiting.Add(1); b.arrivals.Len() > maxArrivals {
-		oldest := b.arrivals.Back().Value.(*waiter)
+	if b.waiting.Add(1); b.connections.Len() > maxWaitingConnections {
+		oldest := b.connections.Back().Value.(*waiter)
 		b.removeLocked(oldest)
 		go func() {
 			oldest.account.shed()
@@ -129,7 +129,7 @@ func (b *Budget) enqueue(w *waiter) {
 
 func (b *Budget) queueOf(w *waiter) *list.List {
 	if w.lease == nil {
-		return &b.arrivals
+		return &b.connections
 	}
 	return &b.requests
 }
@@ -151,7 +151,7 @@ func (b *Budget) removeLocked(w *waiter) {
 // grantLocked serves requests before connections. It stops at one that lacks free
 // memory, or smaller ones behind it would take all that comes back.
 func (b *Budget) grantLocked() {
-	for _, queue := range [...]*list.List{&b.requests, &b.arrivals} {
+	for _, queue := range [...]*list.List{&b.requests, &b.connections} {
 		for place := queue.Front(); place != nil; {
 			w := place.Value.(*waiter)
 			if place = place.Next(); b.tryLocked(w) == overLimit {

@@ -70,9 +70,9 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 		return overShare
 	case !exempt && a.claimed+bytes > max(minShareBytes, b.free()-b.reserve):
 		return overShare
-	case needed && b.overdraft.Load() == l:
+	case needed && b.mayOverdraw(l):
 		b.used.Add(bytes)
-	case !b.take(bytes, 0):
+	case !b.take(bytes, b.spareAfter(needed)):
 		return overLimit
 	}
 	if needed && !l.acquired {
@@ -81,6 +81,18 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 	}
 	l.claimLocked(bytes)
 	return granted
+}
+
+// spareAfter returns what a claim must leave free. One that only adds speed is renewed
+// again and again, and could otherwise keep waiters from ever finding enough.
+func (b *Budget) spareAfter(needed bool) int64 {
+	switch {
+	case needed:
+		return 0
+	case b.hasWaiters():
+		return b.reserve
+	}
+	return b.reserve / 2
 }
 
 // isExemptLocked reports whether Acquire may pass the connection's share. One
@@ -122,7 +134,7 @@ func (l *Lease) release(bytes int64, all bool) {
 		l.acquired = false
 		a.acquirers--
 	}
-	if l.claimed == 0 && a.budget.overdraft.Load() == l {
+	if l.claimed == 0 && a.budget.mayOverdraw(l) {
 		a.budget.overdraft.Store(nil)
 	}
 	a.mu.Unlock()

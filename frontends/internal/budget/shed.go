@@ -53,13 +53,16 @@ func (b *Budget) watchLocked() {
 	}
 	b.watching = true
 	go func() {
-		for swept := time.Now(); b.keepWatching(); time.Sleep(watchPeriod) {
-			if b.hasWaiters() || b.free() < b.limit/2 {
+		for swept := time.Now(); b.keepWatching(); {
+			began := time.Now()
+			if b.hasWaiters() || b.free() < b.reserve {
 				b.relieve()
-			} else if time.Since(swept) > sweepPeriod {
-				swept = time.Now()
+			} else if began.Sub(swept) > sweepPeriod {
+				swept = began
 				b.sweep()
 			}
+			// A survey is two system calls for each connection, so a long one is followed by a long pause.
+			time.Sleep(min(max(watchPeriod, 2*time.Since(began)), observationTime))
 		}
 	}()
 }
@@ -107,8 +110,8 @@ type candidate struct {
 func (b *Budget) relieve() {
 	slow, stuck := b.survey()
 	wanted, largest := b.demand()
-	if stuck <= min(b.limit/2, b.limit-largest) || shedSlowest(slow, wanted) == 0 {
-		b.allowOverdraft()
+	if shedSlowest(slow, min(wanted, stuck-min(b.limit/2, b.limit-largest))) == 0 {
+		b.allowOverdraft(slow)
 	}
 }
 
@@ -148,8 +151,8 @@ func (b *Budget) demand() (wanted, largest int64) {
 	defer b.mu.Unlock()
 	b.grantLocked()
 	spare, counted := b.reserve/2, map[*Account]bool{}
-	if newest := b.arrivals.Front(); newest != nil {
-		spare, wanted = b.reserve, int64(b.arrivals.Len())*newest.Value.(*waiter).bytes
+	if newest := b.connections.Front(); newest != nil {
+		spare, wanted = b.reserve, int64(b.connections.Len())*newest.Value.(*waiter).bytes
 	}
 	for place := b.requests.Front(); place != nil; place = place.Next() {
 		if w := place.Value.(*waiter); !counted[w.account] && w.lease.isExempt() {
@@ -160,18 +163,31 @@ func (b *Budget) demand() (wanted, largest int64) {
 	return wanted + spare - b.free(), largest
 }
 
+// An overdraft names the account too, since a lease's memory is reused for other requests.
+type overdraft struct {
+	lease   *Lease
+	account *Account
+}
+
+func (b *Budget) mayOverdraw(l *Lease) bool {
+	owner := b.overdraft.Load()
+	return owner != nil && owner.lease == l
+}
+
 // allowOverdraft lets the request that has waited longest pass the limit, when no
 // connection can be shed for it. That also admits one that is larger than the budget.
-func (b *Budget) allowOverdraft() {
+func (b *Budget) allowOverdraft(slow []candidate) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if owner := b.overdraft.Load(); owner != nil && owner.account.ctx.Err() == nil {
-		return
-	}
 	for place := b.requests.Back(); place != nil; place = place.Prev() {
 		if w := place.Value.(*waiter); w.lease.isExempt() && time.Since(w.since) > 2*observationTime {
-			b.overdraft.Store(w.lease)
-			b.tryLocked(w)
+			switch owner := b.overdraft.Load(); {
+			case owner == nil || owner.account.ctx.Err() != nil:
+				b.overdraft.Store(&overdraft{w.lease, w.account})
+				b.tryLocked(w)
+			case slices.ContainsFunc(slow, func(c candidate) bool { return c.account == owner.account }):
+				go owner.account.shed() // That takes the lock.
+			}
 			return
 		}
 	}

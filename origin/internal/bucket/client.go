@@ -106,10 +106,10 @@ type watchdog struct {
 	timer  *time.Timer
 }
 
-func watch(ctx context.Context, patience time.Duration) *watchdog {
+func watch(ctx context.Context, timeout time.Duration) *watchdog {
 	w := &watchdog{}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
-	w.timer = time.AfterFunc(patience, func() { w.cancel(errStalled) })
+	w.timer = time.AfterFunc(timeout, func() { w.cancel(errStalled) })
 	return w
 }
 
@@ -127,8 +127,8 @@ func (w *watchdog) explain(err error) error {
 }
 
 // within runs a request that has no body to wait for.
-func within[T any](ctx context.Context, patience time.Duration, request func(context.Context) (T, error)) (T, error) {
-	dog := watch(ctx, patience)
+func within[T any](ctx context.Context, timeout time.Duration, request func(context.Context) (T, error)) (T, error) {
+	dog := watch(ctx, timeout)
 	defer dog.stop()
 	reply, err := request(dog.ctx)
 	return reply, dog.explain(err)

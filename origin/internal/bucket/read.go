@@ -172,8 +172,8 @@ func (b *body) Close() error {
 }
 
 // Size returns an object's size, or ErrNoKey.
-func (b Bucket) Size(ctx context.Context, key string, patience time.Duration) (int64, error) {
-	head, err := within(ctx, patience, func(ctx context.Context) (*s3.HeadObjectOutput, error) {
+func (b Bucket) Size(ctx context.Context, key string, timeout time.Duration) (int64, error) {
+	head, err := within(ctx, timeout, func(ctx context.Context) (*s3.HeadObjectOutput, error) {
 		return b.s3.HeadObject(ctx, &s3.HeadObjectInput{Bucket: &b.Name, Key: &key})
 	})
 	if response := responseOf(err); response != nil && response.StatusCode == http.StatusNotFound {
@@ -186,9 +186,9 @@ func (b Bucket) Size(ctx context.Context, key string, patience time.Duration) (i
 }
 
 // List returns up to limit keys that have a prefix, in the order of their names.
-func (b Bucket) List(ctx context.Context, prefix string, limit int, patience time.Duration) (keys []string, err error) {
+func (b Bucket) List(ctx context.Context, prefix string, limit int, timeout time.Duration) (keys []string, err error) {
 	for pages := s3.NewListObjectsV2Paginator(b.s3, &s3.ListObjectsV2Input{Bucket: &b.Name, Prefix: &prefix}); pages.HasMorePages() && len(keys) < limit; {
-		page, err := within(ctx, patience, func(ctx context.Context) (*s3.ListObjectsV2Output, error) { return pages.NextPage(ctx) })
+		page, err := within(ctx, timeout, func(ctx context.Context) (*s3.ListObjectsV2Output, error) { return pages.NextPage(ctx) })
 		if err != nil {
 			return keys, err
 		}

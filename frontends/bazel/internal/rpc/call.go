@@ -52,7 +52,7 @@ type Call struct {
 	// replies must not lead back to the stream, or the collector could not tell
 	// that a dead connection's queue is gone.
 	replies        *replyQueue
-	reserved       int64 // for the next reply
+	reserved, turn int64 // for the next reply
 	refused        bool  // by the latest TryReserve
 	received, sent int64
 
@@ -98,6 +98,9 @@ func (c *Call) endWait() {
 func (c *Call) end() {
 	c.watchdog.Load().Stop()
 	_ = c.piece.Close()
+	if c.turn > 0 {
+		c.replies.connection.downloads.Release(c.turn)
+	}
 	c.replies.close()
 	c.replies.connection.account.EndRequest()
 }
@@ -164,6 +167,11 @@ func (c *Call) Receive(use func(request []byte) error) error {
 	}
 	if err != nil {
 		return err
+	}
+	if size > SmallReplyBytes { // A piece may wait in the transport, and another in a spill buffer.
+		pieces := 2 * min(size, pieceBytes)
+		c.Memory.Charge(pieces)
+		defer c.Memory.Release(pieces)
 	}
 	return c.Memory.Receive(c.Context(), c, size, server.MaxMessageBytes, use)
 }

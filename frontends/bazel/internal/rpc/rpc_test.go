@@ -15,12 +15,18 @@ import (
 
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/bazel/internal/rpc"
+	"rackcache/frontends/server"
 	"rackcache/frontends/server/servertest"
 )
 
-const stallTimeout = 50 * time.Millisecond
+const stallTimeout = 150 * time.Millisecond
 
 func serve(t *testing.T) *grpc.ClientConn {
+	conn, _ := serveWithBudget(t)
+	return conn
+}
+
+func serveWithBudget(t *testing.T) (*grpc.ClientConn, *server.Budget) {
 	b := servertest.New(t, 16*testbed.MiB)
 	s := rpc.NewServer(rpc.Options{Options: b.Options, Store: b.Store, StallTimeout: stallTimeout})
 	s.Register("test",
@@ -28,6 +34,11 @@ func serve(t *testing.T) *grpc.ClientConn {
 		rpc.Method{Name: "Work", Handle: func(c *rpc.Call) error {
 			time.Sleep(4 * stallTimeout)
 			return c.Send(rpc.NewMessage(0))
+		}},
+		rpc.Method{Name: "Reply", Handle: func(c *rpc.Call) error {
+			reply := rpc.NewMessage(testbed.MiB)
+			*reply = append(*reply, make([]byte, testbed.MiB)...)
+			return c.Send(reply)
 		}},
 		rpc.Method{Name: "Listen", Handle: func(c *rpc.Call) error {
 			_, err := c.Next()
@@ -37,10 +48,11 @@ func serve(t *testing.T) *grpc.ClientConn {
 	testbed.Must(t, err)
 	go func() { _ = s.Serve(listener) }()
 	t.Cleanup(s.Stop)
-	conn, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	conn, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
+		grpc.WithStaticStreamWindowSize(64*testbed.KiB))
 	testbed.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	return conn
+	return conn, b.Budget
 }
 
 func TestOnlyPanicsAndSilentClientsEndACall(t *testing.T) {
@@ -71,5 +83,16 @@ func TestPingsAreTolerated(t *testing.T) {
 			}
 			answered = frame.Header().Type == http2.FramePing
 		}
+	}
+}
+
+func TestAnUnreadReplyIsHeldAgainstTheBudgetUntilItStalls(t *testing.T) {
+	conn, budget := serveWithBudget(t)
+	stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ServerStreams: true}, "/test/Reply")
+	testbed.Must(t, err)
+	testbed.Eventually(t, "it is counted", func() bool { return budget.Stats().UsedBytes > testbed.MiB })
+	testbed.Eventually(t, "it is dropped", func() bool { return budget.Stats().UsedBytes == 0 })
+	if err := stream.RecvMsg(&emptypb.Empty{}); status.Code(err) != codes.Unavailable {
+		t.Fatalf("the client got %v", err)
 	}
 }

@@ -3,7 +3,6 @@ package rpc
 import (
 	"context"
 	"math"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/encoding"
@@ -58,88 +57,6 @@ func Encode(generated proto.Message) (message Message, err error) {
 	return message, err
 }
 
-// A replyQueue is a call's messages that the transport has yet to write. grpc-go queues
-// them however little its client takes, and lets the handler return. So the call's
-// lease lasts until the queue is empty.
-type replyQueue struct {
-	mem.NopBufferPool
-	memory     *budget.Lease
-	connection *connection
-	emptied    chan struct{}
-
-	mu     sync.Mutex // guards the fields below
-	bytes  int64
-	turn   int64 // what the call has of connection.downloads
-	closed bool
-}
-
-func (q *replyQueue) add(bytes int64) {
-	q.memory.Charge(bytes)
-	q.connection.addQueued(bytes)
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.bytes += bytes; q.bytes == bytes {
-		q.memory.BeginClientWait()
-	}
-}
-
-func (q *replyQueue) remove(bytes int64) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if bytes = min(bytes, q.bytes); bytes == 0 {
-		return
-	}
-	q.connection.written.Add(1)
-	q.connection.addQueued(-bytes)
-	q.memory.Release(bytes)
-	if q.bytes -= bytes; q.bytes == 0 {
-		q.memory.EndClientWait()
-		q.becameEmptyLocked()
-	}
-}
-
-func (q *replyQueue) becameEmptyLocked() {
-	if q.turn > 0 {
-		q.connection.downloads.Release(q.turn)
-		q.turn = 0
-	}
-	if q.closed {
-		q.memory.Close()
-		return
-	}
-	select {
-	case q.emptied <- struct{}{}:
-	default:
-	}
-}
-
-func (q *replyQueue) setTurn(bytes int64) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.turn = bytes
-}
-
-// Put is called by the transport for a Message that it is done with.
-func (q *replyQueue) Put(message *[]byte) {
-	bytes := int64(cap(*message))
-	budget.Scratch.Put(message)
-	q.remove(bytes)
-}
-
-func (q *replyQueue) isEmpty() bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.bytes == 0
-}
-
-func (q *replyQueue) close() {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.closed = true; q.bytes == 0 {
-		q.becameEmptyLocked()
-	}
-}
-
 // Reserve waits for the memory that it takes to build the next message.
 func (c *Call) Reserve(bytes int64) error {
 	if bytes <= budget.SmallBytes {
@@ -152,35 +69,31 @@ func (c *Call) Reserve(bytes int64) error {
 	return err
 }
 
-// TryReserve is Reserve for a download, which goes on in messages of SmallReplyBytes if
-// it is refused. Either way it has one message queued at a time.
+// TryReserve is Reserve for a download. If it is refused, the download goes on in
+// messages of SmallReplyBytes, one at a time.
 func (c *Call) TryReserve(bytes int64) bool {
-	c.beginWait()
-	defer c.endWait()
-	for !c.replies.isEmpty() {
-		select {
-		case <-c.replies.emptied:
-		case <-c.Context().Done():
-			return false
-		}
-	}
-	if bytes <= SmallReplyBytes {
+	downloads := c.replies.connection.downloads
+	if downloads.TryAcquire(bytes) && c.reserveForTurn(bytes) {
 		return true
 	}
-	downloads := c.replies.connection.downloads
-	granted := downloads.TryAcquire(bytes)
-	if !granted && !c.refused {
-		waiting, cancel := context.WithTimeout(c.Context(), turnTimeout)
-		granted = downloads.Acquire(waiting, bytes) == nil
-		cancel()
+	c.beginWait()
+	defer c.endWait()
+	if !c.replies.awaitEmpty(c.Context()) || c.refused {
+		return false
 	}
-	if c.refused = !granted || !c.Memory.TryAcquire(bytes); !c.refused {
-		c.reserved += bytes
-		c.replies.setTurn(bytes)
-	} else if granted {
-		downloads.Release(bytes)
-	}
+	waiting, cancel := context.WithTimeout(c.Context(), turnTimeout)
+	defer cancel()
+	c.refused = bytes <= SmallReplyBytes || downloads.Acquire(waiting, bytes) != nil || !c.reserveForTurn(bytes)
 	return !c.refused
+}
+
+func (c *Call) reserveForTurn(bytes int64) bool {
+	if !c.Memory.TryAcquire(bytes) {
+		c.replies.connection.downloads.Release(bytes)
+		return false
+	}
+	c.reserved, c.turn, c.refused = c.reserved+bytes, bytes, false
+	return true
 }
 
 // Send sends a message, and takes it over. What was reserved for it is given back.
@@ -208,10 +121,10 @@ func (c *Call) sendBorrowed(prefix []byte, chunk pagecache.Chunk) error {
 }
 
 func (c *Call) send(heldBytes int64, parts ...mem.Buffer) error {
-	c.replies.add(heldBytes)
+	c.replies.add(heldBytes, c.turn)
 	c.Memory.Release(c.reserved)
 	message := mem.BufferSlice(parts)
-	c.reserved, c.sent = 0, c.sent+int64(message.Len())
+	c.reserved, c.turn, c.sent = 0, 0, c.sent+int64(message.Len())
 	c.beginWait()
 	err := c.stream.SendMsg(message)
 	if c.endWait(); c.Context().Err() != nil {

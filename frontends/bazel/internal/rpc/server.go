@@ -64,6 +64,7 @@ func NewServer(options Options) *Server {
 		grpc.WriteBufferSize(socketBufferBytes),
 		grpc.ReadBufferSize(socketBufferBytes),
 		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxRecvMsgSize(budget.SmallBytes), // Only generated services use RecvMsg.
 		grpc.MaxHeaderListSize(maxMetadataBytes),
 		grpc.NumStreamWorkers(warmGoroutines),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: server.IdleTimeout, Timeout: server.StallTimeout}),
