@@ -82,12 +82,12 @@ func (s *shared) work(b *backing, name []byte) error {
 
 	var loss error
 	if work != remove {
-		err = s.upload(b, local, path, work)
-		if errors.Is(err, pagecache.ErrUnavailable) {
+		switch err = s.upload(b, local, path, work); {
+		case errors.Is(err, pagecache.ErrUnavailable):
 			return err
-		} else if errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost) {
+		case errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost):
 			loss, err = errReclaimed, nil
-		} else if bucket.IsHopeless(err) {
+		case bucket.IsHopeless(err):
 			loss, err = err, nil
 		}
 	}

@@ -140,10 +140,15 @@ func TestEveryProtocolKeepsTheSameRules(t *testing.T) {
 			})
 		}
 	}
-	for line := range strings.Lines(string(c.Get("/metrics", bearer(c.reader)).Is(200).Body)) {
+}
+
+func TestEveryMetricIsDescribed(t *testing.T) {
+	b, family := serve(t), "none"
+	b.servesEveryProtocol(b.link(), 0)
+	for line := range strings.Lines(string(b.Get("/metrics").Is(200).Body)) {
 		if name, described := strings.CutPrefix(line, "# TYPE "); described {
-			c.protocol.name = strings.Fields(name)[0]
-		} else if line[0] != '#' && !strings.HasPrefix(line, c.protocol.name) {
+			family = strings.Fields(name)[0]
+		} else if line[0] != '#' && !strings.HasPrefix(line, family) {
 			t.Errorf("no frontend describes %s", line)
 		}
 	}

@@ -1,4 +1,3 @@
-//nolint:staticcheck // What is deprecated has to go on working.
 package main
 
 import (

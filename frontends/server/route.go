@@ -34,7 +34,7 @@ type Route struct {
 	store *origin.Store
 }
 
-// AnyObject, as a route's MaxBodyBytes, is the size of the store's largest object.
+// AnyObject is the MaxBodyBytes that stands for the size of the store's largest object.
 const AnyObject = -1
 
 // Serving returns routes whose requests carry that store, bound to their clients.

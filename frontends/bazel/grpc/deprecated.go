@@ -12,13 +12,13 @@ type Options struct {
 	// Options are those of the HTTP server on the same port.
 	server.Options
 	Cache  *bazel.Cache
-	Intake *server.Intake //nolint:staticcheck // It is deprecated together with this.
+	Intake *server.Intake
 }
 
 // New returns a server.
 //
 // Deprecated: Use NewServer.
 func New(options Options) *Server {
-	service, store := options.Cache.Parts() //nolint:staticcheck // It is there for this.
+	service, store := options.Cache.Parts()
 	return newServer(service, store, options.Options)
 }

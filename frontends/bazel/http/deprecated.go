@@ -9,6 +9,6 @@ import (
 //
 // Deprecated: Use Routes, with server.Serving.
 func Route(cache *bazel.Cache) server.Route {
-	service, store := cache.Parts() //nolint:staticcheck // It is there for this.
+	service, store := cache.Parts()
 	return server.Serving(store, route(service))[0]
 }

@@ -40,17 +40,25 @@ type SpillBuffer struct {
 }
 
 // Spill reads a client's stream to its end, or for as long as there is room.
-func (l *Lease) Spill(client io.Reader) (s *SpillBuffer, err error) {
-	s = &SpillBuffer{lease: l, memory: Scratch.Get(SmallBytes)}
+func (l *Lease) Spill(client io.Reader) (*SpillBuffer, error) {
+	s := &SpillBuffer{lease: l, memory: Scratch.Get(SmallBytes)}
+	if err := s.fill(client); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *SpillBuffer) fill(client io.Reader) (err error) {
 	for *s.memory = (*s.memory)[:0]; err == nil; {
 		if len(*s.memory) == cap(*s.memory) && !s.grow() {
-			return s, s.fillFile(client)
+			return s.fillFile(client)
 		}
 		var n int
 		n, err = client.Read((*s.memory)[len(*s.memory):cap(*s.memory)])
 		*s.memory = (*s.memory)[:len(*s.memory)+n]
 	}
-	return s, unlessEOF(err)
+	return unlessEOF(err)
 }
 
 func unlessEOF(err error) error {
@@ -148,11 +156,12 @@ func errTooLarge(limit int64) error {
 
 func (l *Lease) receiveSpilled(ctx context.Context, client io.Reader, least, most int64, use func([]byte) error) error {
 	s, err := l.Spill(client)
+	if err != nil {
+		return err
+	}
 	defer s.Close()
 	room := int64(len(*s.memory)) + s.fileBytes
 	switch {
-	case err != nil:
-		return err
 	case room > most:
 		return errTooLarge(most)
 	case s.rest != nil:

@@ -112,10 +112,10 @@ func Decompress(ctx context.Context, memory *budget.Lease, client io.Reader, siz
 		likely = io.LimitReader(client, size+size/16+budget.SmallBytes)
 	}
 	spilled, err := memory.Spill(likely)
-	defer spilled.Close()
 	if err != nil {
 		return err
 	}
+	defer spilled.Close()
 	return DecompressNow(ctx, memory, io.MultiReader(spilled.Reader(), client), read)
 }
 
