@@ -3,140 +3,149 @@ package pagecache
 import (
 	"context"
 
+	"rackcache/pagecache/internal/catalogue"
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
+	"rackcache/pagecache/internal/pagelog"
+	"rackcache/pagecache/internal/retention"
 )
-
-// maxInlineBytes is the largest object that is one record. Such a record is
-// read whole, so this bounds what a small range costs.
-const maxInlineBytes = 64 << 10
-
-func (s *Store) inlineBytes() int { return min(maxInlineBytes, s.log.ExtentBytes()) }
-
-// Put stores an object that is in memory, and replaces any of that key.
-func (s *Store) Put(key Key, meta, data []byte) error {
-	if len(data) <= s.inlineBytes() {
-		return s.publish(context.Background(), layout.KindValue, key, meta, data, replace)
-	}
-	w := s.NewWriter(int64(len(data)))
-	defer w.Close()
-	if _, err := w.Write(data); err != nil {
-		return err
-	}
-	return w.Commit(key, meta)
-}
-
-// Delete removes an object, if there is one. Objects composed of it stay whole.
-func (s *Store) Delete(key Key) error {
-	// Even an absent key needs a tombstone: the log may still hold a record
-	// that the index has dropped.
-	return s.publish(context.Background(), layout.KindTombstone, key, nil, nil, replace)
-}
-
-// A condition says whether a record is appended when its key is present.
-type condition bool
-
-const (
-	replace  condition = false
-	ifAbsent condition = true
-)
-
-// publish appends the record that makes a change visible, and acknowledges it.
-func (s *Store) publish(ctx context.Context, kind layout.Kind, key Key, meta, data []byte, when condition) error {
-	if err := checkLimits(key, meta); err != nil {
-		return err
-	}
-	var scratch [usualKeyBytes]byte
-	err := s.upload(ctx, layout.Record{Kind: kind, Key: key.encode(scratch[:]), Meta: meta, Data: data}, when)
-	if settleError := s.Settle(); settleError != nil {
-		return settleError
-	}
-	return err
-}
 
 // upload appends a record on behalf of a client, once there is room for it.
-func (s *Store) upload(ctx context.Context, record layout.Record, when condition) error {
+func (d *drive) upload(ctx context.Context, record layout.Record, when condition) error {
+	if d.excluded.Load() {
+		return errExcluded
+	}
+	return d.uploadEvenIfExcluded(ctx, record, when)
+}
+
+func (d *drive) uploadEvenIfExcluded(ctx context.Context, record layout.Record, when condition) error {
 	var sums [128]byte
 	record.Sums = layout.AppendSums(sums[:0], record.Data)
-	fingerprint := s.log.Fingerprint(record.Key)
-
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if err := s.awaitRoom(ctx); err != nil {
+	entry := layout.Describe(&record, d.Fingerprint(record.Key))
+	usage := index.UsageOf(&entry)
+	if entry.OrderedKey != nil {
+		usage.Weight += catalogue.KeyBytes(entry.OrderedKey) / index.EntryBytes
+	}
+	if err := d.appendUpload(ctx, &record, &entry, when); err != nil {
 		return err
 	}
-	if when == ifAbsent {
-		var spans []layout.Span
-		if _, present := s.resolve(fingerprint, asUse, &spans); present {
-			return ErrExists
-		}
-	}
-	if err := s.appendNew(&record, fingerprint); err != nil {
-		return err
-	}
+	s := d.store
 	s.counters.uploadedBytes.Add(int64(record.Bytes()))
-	if record.Kind != layout.KindMarks && s.clock.Count(record.Bytes()) {
-		s.log.SetClock(s.clock.Now())
+	if len(s.drives) > 1 {
+		d.load.share.Add(d.shareOf(usage))
+	}
+	if s.clock.Count(usage) {
+		s.refreshLoads()
 	}
 	return nil
 }
 
+func (d *drive) appendUpload(ctx context.Context, record *layout.Record, entry *layout.Entry, when condition) error {
+	d.index.BeginWrite(entry.Fingerprint)
+	defer d.index.EndWrite(entry.Fingerprint)
+	d.writeMu.Lock()
+	defer d.writeMu.Unlock()
+	if err := d.awaitRoom(ctx, d.admitsUpload); err != nil {
+		return err
+	}
+	if when == ifAbsent {
+		var spans []layout.Span
+		if _, present := d.resolve(entry.Fingerprint, asUse, &spans); present {
+			return ErrExists
+		}
+	}
+	d.reserve.Uploaded(int64(record.Bytes()))
+	return d.appendNew(record, entry)
+}
+
+// shortage says whether reclaim should run. It needs writeMu. The index can always be
+// brought under its limit, except for what an empty log itself takes.
+func (d *drive) shortage(state *pagelog.State) retention.Shortage {
+	nearlyFull := d.index.Weight() > 0 && d.indexBytes(state) >= d.maxIndexBytes()-d.maxIndexBytes()/64
+	return retention.Shortage{Device: d.reserve.Low(state.RoomBytes), Index: nearlyFull, Urgent: d.waiters.Load() > 0}
+}
+
+func (d *drive) admitsUpload(state *pagelog.State) bool {
+	return d.reserve.Admits(state.RoomBytes) && (d.indexBytes(state) < d.maxIndexBytes() || d.index.Weight() == 0)
+}
+
 // awaitRoom needs writeMu, and gives it up while it waits.
-func (s *Store) awaitRoom(ctx context.Context) error {
-	for {
-		if s.closed {
+func (d *drive) awaitRoom(ctx context.Context, admits func(*pagelog.State) bool) error {
+	for waited := false; ; waited = true {
+		if d.closed {
 			return ErrClosed
 		}
-		state := s.log.State()
+		state := d.log.State()
 		if state.Failure != nil {
 			return state.Failure
 		}
-		if s.reserve.Low(state.RoomBytes) || s.indexNearlyFull(state) {
-			s.reclaimer.wake()
+		admitted := admits(&state)
+		if shortage := d.shortage(&state); !admitted || (shortage.Device || shortage.Index) && d.reserve.MayCopy() {
+			d.reclaimer.wake()
 		}
-		if s.reserve.Admits(state.RoomBytes) && !s.indexFull(state) {
+		if admitted {
 			return nil
 		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		s.counters.writerWaits.Add(1)
-		s.roomFreed.Wait()
+		if !waited {
+			d.store.counters.writerWaits.Add(1)
+			d.waiters.Add(1)
+			defer d.waiters.Add(-1)
+			defer context.AfterFunc(ctx, d.wakeWriters)()
+		}
+		d.roomFreed.Wait()
 	}
 }
 
-// appendNew needs writeMu.
-func (s *Store) appendNew(record *layout.Record, fingerprint layout.Fingerprint) error {
-	record.Stamp = s.newStamp()
-	entry := layout.Describe(record, fingerprint)
-	if err := s.log.Append(record, &entry); err != nil {
+// appendNew stamps a record, appends it and makes it visible. It needs writeMu.
+func (d *drive) appendNew(record *layout.Record, entry *layout.Entry) error {
+	if record.Stamp = d.store.stamps.Next(); entry.OrderedKey != nil {
+		entry.Stamp = record.Stamp
+	}
+	now := d.advanceClock()
+	if err := d.log.Append(record, entry); err != nil {
 		return err
 	}
-	s.apply(&entry, layout.StoredAt(s.clock.Now()))
+	d.apply(entry, layout.StoredAt(now))
 	return nil
+}
+
+// advanceClock tells the log of the store's clock, before an append. It needs writeMu.
+func (d *drive) advanceClock() uint64 {
+	if now := d.store.clock.Now(); now != d.clock {
+		d.clock = now
+		d.log.SetClock(now)
+	}
+	return d.clock
 }
 
 // apply is the one place where a record changes what is visible, whether it was
 // just appended or is being replayed.
-func (s *Store) apply(e *layout.Entry, mark layout.Mark) {
-	s.counters.recordBytes.Add(int64(e.RecordBytes()))
+func (d *drive) apply(e *layout.Entry, mark layout.Mark) {
 	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.DataBytes)}
 	var spans []layout.Span
 	var err error
 	if e.Kind == layout.KindHead {
-		spans, located.Size, err = layout.DecodeSpans(e.Spans)
+		spans, located.Size, err = layout.DecodeSpans(e.Data)
 	}
+	var old layout.Position
+	var replaced bool
 	switch {
-	case e.Kind == layout.KindMarks:
+	case e.Kind == layout.KindMarks || e.Kind == layout.KindRetain:
 	case e.Kind == layout.KindTombstone || err != nil:
-		s.index.Remove(e.Fingerprint)
+		old, replaced = d.index.Remove(e.Fingerprint)
 		if e.OrderedKey != nil {
-			s.catalogue.Remove(string(e.OrderedKey))
+			d.catalogue.Remove(string(e.OrderedKey))
 		}
 	default:
-		s.index.Put(e.Fingerprint, located, spans, mark)
+		old, replaced = d.index.Put(e.Fingerprint, located, spans, mark)
 		if e.OrderedKey != nil {
-			s.catalogue.Put(string(e.OrderedKey), e.Stamp)
+			d.catalogue.Put(string(e.OrderedKey), e.Stamp)
 		}
+	}
+	if page, _ := d.Locate(old); replaced && d.judging != nil && page == *d.judging {
+		d.superseded = append(d.superseded, old)
 	}
 }

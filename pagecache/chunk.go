@@ -8,7 +8,7 @@ import (
 	"rackcache/pagecache/internal/ramtier"
 )
 
-// A Chunk is verified bytes on loan from the store. They must not be changed.
+// A Chunk is verified bytes that the store keeps in place until Release. They must not be changed.
 type Chunk struct {
 	Bytes  []byte
 	pin    ramtier.Pin
@@ -16,7 +16,7 @@ type Chunk struct {
 	loaded bool           // from the log, just now
 }
 
-// Release ends the loan. It may be called again, and on the zero value.
+// Release lets the bytes go. It may be called again, and on the zero value.
 func (c *Chunk) Release() {
 	c.pin.Release()
 	c.buffer.Release()
@@ -50,28 +50,28 @@ func (b blocks) bufferBytes(e index.Entry) int {
 	return pagelog.BufferBytes(end - start)
 }
 
-func (b blocks) id(e index.Entry) ramtier.ID {
-	return ramtier.ID{Position: e.Position, FirstBlock: uint8(b.first), Blocks: uint8(b.count)}
+func (d *drive) tierID(e index.Entry, run blocks) ramtier.ID {
+	return ramtier.ID{Drive: d.number, Position: e.Position, FirstBlock: uint8(run.first), Blocks: uint8(run.count)}
 }
 
 // readExtent lends an extent's data from start, up to end if memory allows.
-func (s *Store) readExtent(e index.Entry, start, end int) (chunk Chunk, err error) {
+func (d *drive) readExtent(e index.Entry, start, end int) (chunk Chunk, err error) {
 	run, wanted := allBlocks(e), blocksBetween(start, end)
-	chunk, cached := s.cached(e, run)
+	chunk, cached := d.cached(e, run)
 	if !cached && wanted != run {
 		run = wanted
-		chunk, cached = s.cached(e, run)
+		chunk, cached = d.cached(e, run)
 	}
 	if !cached {
 		var buffer buffers.Buffer
 		if run.bufferBytes(e) > buffers.SmallBytes {
-			buffer, _ = s.buffers.TryLarge()
+			buffer, _ = d.store.buffers.TryLarge()
 		}
 		if buffer.Bytes != nil {
-			chunk, err = s.load(e, run, buffer)
+			chunk, err = d.fetch(e, run, buffer)
 		} else {
 			run.count = 1
-			chunk, err = s.readBlocks(e, run)
+			chunk, err = d.readBlocks(e, run)
 		}
 		if err != nil {
 			return Chunk{}, err
@@ -82,42 +82,42 @@ func (s *Store) readExtent(e index.Entry, start, end int) (chunk Chunk, err erro
 	return chunk, nil
 }
 
-func (s *Store) readBlocks(e index.Entry, run blocks) (Chunk, error) {
-	if chunk, cached := s.cached(e, run); cached {
+func (d *drive) readBlocks(e index.Entry, run blocks) (Chunk, error) {
+	if chunk, cached := d.cached(e, run); cached {
 		return chunk, nil
 	}
-	return s.load(e, run, s.buffers.Get(run.bufferBytes(e)))
+	return d.fetch(e, run, d.store.buffers.Get(run.bufferBytes(e)))
 }
 
-func (s *Store) cached(e index.Entry, run blocks) (Chunk, bool) {
-	pin, cached := s.tier.Get(run.id(e))
+func (d *drive) cached(e index.Entry, run blocks) (Chunk, bool) {
+	pin, cached := d.store.tier.Get(d.tierID(e, run))
 	return Chunk{Bytes: pin.Bytes, pin: pin}, cached
 }
 
-// load is the only way from the device to a caller. It takes over the buffer.
-func (s *Store) load(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, error) {
+// fetch is the only way from the device to a caller. It takes over the buffer.
+func (d *drive) fetch(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, error) {
 	start, end := run.bounds(e)
-	raw, err := s.log.Read(buffer.Bytes, e.Position+layout.Position(start), end-start)
+	raw, err := d.log.Read(buffer.Bytes, e.Position+layout.Position(start), end-start)
 	if err == nil {
-		err = s.verify(e, run, raw)
+		err = d.verify(e, run, raw)
 	}
 	if err != nil {
 		buffer.Release()
 		return Chunk{}, err
 	}
-	if pin, added := s.tier.Add(run.id(e), raw); added {
+	if pin, added := d.store.tier.Add(d.tierID(e, run), raw); added {
 		buffer.Release()
 		return Chunk{Bytes: pin.Bytes, pin: pin, loaded: true}, nil
 	}
 	return Chunk{Bytes: raw, buffer: buffer, loaded: true}, nil
 }
 
-func (s *Store) verify(e index.Entry, run blocks, raw []byte) error {
+func (d *drive) verify(e index.Entry, run blocks, raw []byte) error {
 	if run.first == 0 {
-		_, err := s.log.DecodeRecord(raw, e.Position)
+		_, err := d.DecodeRecord(raw, e.Position)
 		return err
 	}
-	header, err := s.readBlocks(e, blocks{})
+	header, err := d.readBlocks(e, blocks{})
 	if err != nil {
 		return err
 	}

@@ -1,13 +1,17 @@
 package pagecache
 
 import (
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"time"
 
 	"rackcache/blockdev"
+	"rackcache/pagecache/internal/diskhealth"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
+	"rackcache/pagecache/internal/retention"
+	"rackcache/pagecache/internal/stamps"
 )
 
 // maxFindings bounds the damage that a Report spells out.
@@ -15,8 +19,11 @@ const maxFindings = 100
 
 // A Report describes a store as its device holds it.
 type Report struct {
-	Version       int       `json:"version"`
-	ID            string    `json:"id"`
+	Version int    `json:"version"`
+	ID      string `json:"id"`
+	// Set is the same for all devices of one store, and Devices is how many it last ran on.
+	Set           string    `json:"set"`
+	Devices       int       `json:"devices"`
 	Created       time.Time `json:"created"`
 	CapacityBytes int64     `json:"capacity_bytes"`
 	PageBytes     int       `json:"page_bytes"`
@@ -43,75 +50,104 @@ func Check(device blockdev.Device, progress Progress) (*Report, error) {
 	return examine(device, blockdev.NewBuffer(layout.MaxPageBytes), progress)
 }
 
-func examine(device blockdev.Device, image []byte, progress Progress) (*Report, error) {
-	super, damagedCopies, err := readSuperblock(device)
+// inspectionDrive returns a drive of a store that never starts. Stop its device when done.
+func inspectionDrive(device blockdev.Device) (*drive, error) {
+	options := Options{}.withDefaults()
+	super, _, err := readSuperblock(device, options.Patience)
 	if err != nil {
 		return nil, err
 	}
 	if err := checkFits(super, device); err != nil {
 		return nil, err
 	}
-	ring := pagelog.NewRing(device, super)
-	survey, err := ring.Survey()
+	s := &Store{options: options, stamps: stamps.NewSource(nil, options.Logger), clock: retention.NewClock(retention.Geometry{})}
+	d := &drive{store: s, logger: options.Logger, device: diskhealth.Watch(device, options.Patience, options.Logger)}
+	d.Disk = pagelog.NewDisk(d.device, super)
+	return d, nil
+}
+
+func examine(device blockdev.Device, image []byte, progress Progress) (*Report, error) {
+	d, err := inspectionDrive(device)
 	if err != nil {
 		return nil, err
 	}
-	x := &examiner{ring: ring, survey: survey, progress: progress, image: image, Report: Report{
-		Version: layout.Version, ID: hex.EncodeToString(super.ID[:]), Created: super.Created,
-		CapacityBytes: super.Capacity, PageBytes: super.PageBytes, Pages: int64(super.Pages()),
-		PagesInUse: int64(survey.Open - survey.Tail + 1), PagesWritten: int64(survey.Open),
-	}}
-	defer x.store.index.Clear()
-	for _, offset := range damagedCopies {
-		x.found(offset, fmt.Errorf("%w superblock", layout.ErrCorrupt))
-	}
-	if err := ring.Replay(survey, x); err != nil {
+	defer d.device.Stop()
+	x := &examiner{replayer: replayer{drive: d}, image: image}
+	if _, err = d.device.Await(func() error { return x.examine(progress) }); err != nil {
 		return nil, err
 	}
-	report := x.Report
-	report.Objects, report.RecordBytes = x.store.index.Objects(), x.store.counters.recordBytes.Load()
-	return &report, nil
+	return &x.report, nil
 }
 
-// An examiner replays the log into a store that never starts.
+// An examiner replays the log as a start would, and notes what it finds on the way.
 type examiner struct {
-	Report
-	store    Store
-	ring     *pagelog.Ring
-	survey   *pagelog.Survey
-	progress Progress
-	image    []byte // nil unless records are verified
+	replayer
+	report Report
+	image  []byte // nil unless records are verified
+}
+
+func (x *examiner) examine(progress Progress) error {
+	_, differing, err := readSuperblock(x.device, x.device.Threshold())
+	if err != nil {
+		return err
+	}
+	survey, err := x.Survey(progress)
+	if err != nil {
+		return err
+	}
+	x.report = Report{
+		Version: x.Version, ID: hex.EncodeToString(x.ID[:]), Set: setID(x.Superblock), Devices: max(len(survey.Roster.Members), 1),
+		Created: x.Created, CapacityBytes: x.Capacity, PageBytes: x.PageBytes, Pages: int64(x.Slots()), PagesWritten: int64(survey.Open.Generation),
+	}
+	for _, other := range differing {
+		if other.damaged {
+			x.found(other.offset, fmt.Errorf("%w superblock", layout.ErrCorrupt))
+		}
+	}
+	for _, offset := range survey.DamagedAnchors {
+		x.found(offset, fmt.Errorf("%w anchor", layout.ErrCorrupt))
+	}
+	defer x.index.Clear()
+	if err := x.run(survey, x); err != nil {
+		return err
+	}
+	x.report.PagesInUse, x.report.RecordBytes, x.report.Objects = int64(survey.Pages()), survey.RecordBytes(), x.index.Objects()
+	return nil
 }
 
 func (x *examiner) found(deviceOffset int64, damage error) {
-	if x.Damaged++; x.Damaged <= maxFindings {
-		x.Findings = append(x.Findings, fmt.Sprintf("at byte %d: %v", deviceOffset, damage))
-	}
-}
-
-func (x *examiner) BeginPage(listing *pagelog.Listing) {
-	x.progress.reach(listing.Page, x.survey)
-	if listing.Damage != nil {
-		x.found(x.ring.DeviceOffset(listing.Page), listing.Damage)
-	}
-	if x.image == nil {
+	if x.report.Damaged++; x.report.Damaged > maxFindings {
 		return
 	}
-	if err := x.ring.Salvage(x.image, listing.Page, 0, x.ring.PageBytes); err != nil {
-		x.found(x.ring.DeviceOffset(listing.Page), err)
+	finding := damage.Error()
+	if deviceOffset < x.Capacity { // Otherwise it is that of layout.NoSlot.
+		finding = fmt.Sprintf("at byte %d: %s", deviceOffset, finding)
 	}
+	x.report.Findings = append(x.report.Findings, finding)
 }
 
-func (x *examiner) Apply(e *layout.Entry) {
-	x.Records++
-	x.store.apply(e, 0)
-	if x.image == nil {
-		return
+func (x *examiner) Apply(listing *pagelog.Listing) error {
+	pageOffset := x.SlotOffset(listing.Slot)
+	if damage := cmp.Or(listing.Damage, listing.Incomplete); damage != nil {
+		x.found(pageOffset, damage)
 	}
-	page, offset := x.ring.Locate(e.Position)
-	if _, err := x.ring.DecodeRecord(x.image[offset:][:e.RecordBytes()], e.Position); err != nil {
-		x.found(x.ring.DeviceOffset(page)+int64(offset), err)
+	if x.image != nil && listing.Slot != layout.NoSlot {
+		bad, err := x.Salvage(x.image, listing.Slot, 0, x.PageBytes)
+		if err != nil {
+			return err
+		} else if bad.Cause != nil {
+			x.found(pageOffset+int64(bad.Offsets[0]), bad.Cause)
+		}
 	}
+	x.Each(listing, nil, func(_ int, e *layout.Entry) {
+		if x.report.Records++; x.image == nil {
+			return
+		}
+		_, offset := x.Locate(e.Position)
+		if _, err := x.DecodeRecord(x.image[offset:][:e.RecordBytes()], e.Position); err != nil {
+			x.found(pageOffset+int64(offset), err)
+		}
+	})
+	listing.Marks = nil
+	return x.replayer.Apply(listing)
 }
-
-func (x *examiner) HasExtents(head *layout.Entry) bool { return x.store.headIsWhole(head) }

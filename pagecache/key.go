@@ -21,20 +21,20 @@ const (
 // A Namespace keeps one frontend's keys apart from all others. It is part of
 // each stored key, so a frontend must never change its own.
 type Namespace struct {
-	name, scope string
-	ordered     bool
+	name, tenant string
+	ordered      bool
 }
 
 const (
-	// maxScopeBytes bounds what Within takes.
-	maxScopeBytes  = 63
-	scopeSeparator = "@"
+	// maxTenantBytes bounds what Within takes.
+	maxTenantBytes  = 63
+	tenantSeparator = "@"
 )
 
 // NewNamespace returns a namespace whose keys are found only by their full name.
 // It panics unless the name has 1 to 63 bytes, none of them "@".
 func NewNamespace(name string) Namespace {
-	if name == "" || len(name) > maxScopeBytes || strings.Contains(name, scopeSeparator) {
+	if name == "" || len(name) > maxTenantBytes || strings.Contains(name, tenantSeparator) {
 		panic(fmt.Sprintf("pagecache: bad namespace %q", name))
 	}
 	return Namespace{name: name}
@@ -49,12 +49,12 @@ func NewOrderedNamespace(name string) Namespace {
 }
 
 // Within returns a namespace of the same kind that shares no key with any other
-// scope's. The empty scope is the namespace as it was made.
-func (n Namespace) Within(scope string) Namespace {
-	if len(scope) > maxScopeBytes {
-		panic("pagecache: a scope that is too long")
+// tenant's. The empty tenant is the namespace as it was made.
+func (n Namespace) Within(tenant string) Namespace {
+	if len(tenant) > maxTenantBytes {
+		panic("pagecache: a tenant that is too long")
 	}
-	n.scope = scope
+	n.tenant = tenant
 	return n
 }
 
@@ -73,10 +73,10 @@ func (k *Key) encode(scratch []byte) layout.Key {
 	if n.name == "" {
 		panic("pagecache: key without a namespace")
 	}
-	if n.scope == "" {
+	if n.tenant == "" {
 		return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name)
 	}
-	return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name, scopeSeparator, n.scope)
+	return layout.AppendKey(scratch[:0], n.ordered, k.Name, n.name, tenantSeparator, n.tenant)
 }
 
 // Append appends the key as it is stored, for one object to refer to another.
@@ -85,11 +85,11 @@ func (k Key) Append(dst []byte) []byte { return append(dst, k.encode(nil)...) }
 // ParseKey reads what Append wrote. The key's name points into it.
 func ParseKey(stored []byte) (key Key, ok bool) {
 	namespace, name, ok := layout.Key(stored).Split()
-	base, scope, scoped := bytes.Cut(namespace, []byte(scopeSeparator))
-	if !ok || len(base) == 0 || scoped && len(scope) == 0 {
+	base, tenant, hasTenant := bytes.Cut(namespace, []byte(tenantSeparator))
+	if !ok || len(base) == 0 || hasTenant && len(tenant) == 0 {
 		return Key{}, false
 	}
-	return Key{Namespace{string(base), string(scope), layout.Key(stored).Ordered()}, name}, true
+	return Key{Namespace{string(base), string(tenant), layout.Key(stored).Ordered()}, name}, true
 }
 
 func checkLimits(key Key, meta []byte) error {

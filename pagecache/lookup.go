@@ -1,8 +1,11 @@
 package pagecache
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
+	"rackcache/pagecache/internal/catalogue"
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 )
@@ -20,8 +23,8 @@ func (s *Store) PeekSize(key Key) (size int64, present bool) { return s.size(&ke
 func (s *Store) size(key *Key, why intent) (size int64, present bool) {
 	var scratch [usualKeyBytes]byte
 	var spans []layout.Span
-	entry, present := s.resolve(s.log.Fingerprint(key.encode(scratch[:])), why, &spans)
-	return entry.Size, present
+	d, entry := s.resolve(s.hasher.Fingerprint(key.encode(scratch[:])), why, &spans)
+	return entry.Size, d != nil
 }
 
 // Sizes is Size for many keys. It sets each of sizes to a size or to Absent.
@@ -46,61 +49,144 @@ type Listed struct {
 // first. The namespace must be ordered. It does not count as a use.
 func (s *Store) List(prefix Key, limit int) []Listed {
 	encoded := string(prefix.encode(nil))
-	nameStart := len(encoded) - len(prefix.Name)
-	// The catalogue keeps a lost object's key until reclaim comes by.
-	for want := limit; ; want *= 2 {
-		var listed []Listed
-		items := s.catalogue.Newest(encoded, want)
-		for _, item := range items {
-			var spans []layout.Span
-			if entry, ok := s.resolve(s.log.Fingerprint(layout.Key(item.Key)), asGlance, &spans); ok && len(listed) < limit {
-				listed = append(listed, Listed{item.Key[nameStart:], entry.Size, item.Stamp.Time()})
+	type found struct {
+		catalogue.Item
+		size int64
+	}
+	var newest []found
+	for _, d := range s.drives {
+		// The catalogue keeps a lost object's key until reclaim comes by.
+		for want, others := limit, len(newest); s.serves(d); want *= 2 {
+			items := d.catalogue.Newest(encoded, want)
+			newest = newest[:others]
+			for _, item := range items {
+				var spans []layout.Span
+				if entry, ok := d.resolve(d.Fingerprint(layout.Key(item.Key)), asGlance, &spans); ok {
+					newest = append(newest, found{item, entry.Size})
+				}
+			}
+			if len(newest)-others >= limit || len(items) < want {
+				break
 			}
 		}
-		if len(listed) >= limit || len(items) < want {
-			return listed
+	}
+	var moved map[string]bool // A key is on two drives for a moment while it moves.
+	if len(s.drives) > 1 {
+		slices.SortFunc(newest, func(a, b found) int { return cmp.Compare(b.Stamp, a.Stamp) })
+		moved = map[string]bool{}
+	}
+	var listed []Listed
+	for _, f := range newest {
+		if len(listed) < limit && !moved[f.Key] {
+			listed = append(listed, Listed{f.Key[len(encoded)-len(prefix.Name):], f.size, s.stamps.Time(f.Stamp)})
+		}
+		if moved != nil {
+			moved[f.Key] = true
 		}
 	}
+	return listed
 }
 
 // Count returns how many names start with the prefix's, in an ordered namespace.
 // Until reclaim comes by, that includes objects which were lost to damage.
-func (s *Store) Count(prefix Key) int { return s.catalogue.Count(string(prefix.encode(nil))) }
+func (s *Store) Count(prefix Key) (count int) {
+	encoded := string(prefix.encode(nil))
+	for _, d := range s.drives {
+		if s.serves(d) {
+			count += d.catalogue.Count(encoded)
+		}
+	}
+	return count
+}
 
-// An intent says what a lookup does to the marks of the records that it finds.
+// An intent says what a lookup does to the records that it finds.
 type intent int
 
 const (
-	asGlance intent = iota // leaves them alone
+	asGlance intent = iota // leaves their marks alone
 	asUpload               // restarts their retention window
 	asUse                  // does that, and makes them worth copying beyond it
+
+	// toRead may be added to any of those. It tries the device again for a record that
+	// could not be read before.
+	toRead intent = 4
 )
 
-func (s *Store) find(f layout.Fingerprint, why intent, spans *[]layout.Span) (index.Entry, bool) {
-	switch why {
+// serves reports whether a drive's objects count as present. The last drive's do even
+// while it fails: the store is then out of order, and clients are told to try again.
+func (s *Store) serves(d *drive) bool {
+	return len(s.drives) == 1 || !d.device.Unreadable() ||
+		!slices.ContainsFunc(s.drives, func(other *drive) bool { return !other.device.Unreadable() })
+}
+
+// resolve finds an object that is whole, and appends a head's spans to spans. The drive is
+// nil for a miss.
+func (s *Store) resolve(f layout.Fingerprint, why intent, spans *[]layout.Span) (*drive, index.Entry) {
+	for {
+		moves := s.moves.Load()
+		for _, d := range s.drives {
+			if !s.serves(d) {
+				continue
+			}
+			if entry, found := d.resolve(f, why, spans); found {
+				return d, entry
+			}
+			*spans = (*spans)[:0]
+		}
+		if s.moves.Load() == moves {
+			return nil, index.Entry{}
+		}
+	}
+}
+
+func (d *drive) resolve(f layout.Fingerprint, why intent, spans *[]layout.Span) (index.Entry, bool) {
+	l := lookup{drive: d, why: why, now: d.store.clock.Now()}
+	entry, found := l.find(f, spans)
+	if found && l.findExtents(*spans) {
+		return entry, true
+	}
+	if found && !l.unreadable {
+		d.noteEviction(f)
+		if d.index.RemoveAt(f, entry.Position) {
+			d.store.counters.evictions.Add(1)
+		}
+	}
+	return index.Entry{}, false
+}
+
+func (d *drive) hasExtents(spans []layout.Span, why intent) bool {
+	l := lookup{drive: d, why: why, now: d.store.clock.Now()}
+	return l.findExtents(spans)
+}
+
+// A lookup gives all records of an object the same mark, so that reclaim judges them alike.
+type lookup struct {
+	drive *drive
+	why   intent
+	now   uint64
+	// unreadable says that a record was passed over which may yet come back.
+	unreadable bool
+}
+
+func (l *lookup) find(f layout.Fingerprint, spans *[]layout.Span) (entry index.Entry, found bool) {
+	switch d := l.drive; l.why &^ toRead {
 	case asUse:
-		return s.index.Renew(f, layout.UsedAt(s.clock.Now()), spans)
+		entry, found = d.index.Renew(f, layout.UsedAt(l.now), spans)
 	case asUpload:
-		return s.index.Renew(f, layout.StoredAt(s.clock.Now()), spans)
+		entry, found = d.index.Renew(f, layout.StoredAt(l.now), spans)
 	default:
-		return s.index.Peek(f, spans)
+		entry, found = d.index.Peek(f, spans)
 	}
+	if record := l.drive.unreadable.find(f, entry.Position); found && record != nil {
+		l.unreadable = l.why&toRead == 0 || l.drive.reread(f, record) != nil
+	}
+	return entry, found && !l.unreadable
 }
 
-// resolve finds an object that is whole, and appends a head's spans to spans.
-func (s *Store) resolve(f layout.Fingerprint, why intent, spans *[]layout.Span) (index.Entry, bool) {
-	entry, found := s.find(f, why, spans)
-	if found && !s.hasExtents(*spans, why) {
-		s.index.RemoveAt(f, entry.Position)
-		return index.Entry{}, false
-	}
-	return entry, found
-}
-
-func (s *Store) hasExtents(spans []layout.Span, why intent) bool {
+func (l *lookup) findExtents(spans []layout.Span) bool {
 	for _, span := range spans {
 		for ordinal := range span.Extents() {
-			if _, found := s.find(layout.ExtentFingerprint(span.Stream, ordinal), why, nil); !found {
+			if _, found := l.find(layout.ExtentFingerprint(span.Stream, ordinal), nil); !found {
 				return false
 			}
 		}

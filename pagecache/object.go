@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -14,7 +15,7 @@ import (
 // its key is replaced, deleted or evicted. All methods but Close are safe for
 // concurrent use.
 type Object struct {
-	store *Store
+	drive *drive
 	size  int64
 	stamp layout.Stamp
 	meta  []byte
@@ -24,12 +25,13 @@ type Object struct {
 	record Chunk
 	value  []byte
 
-	// Any other is spans, which are held.
+	// Any other is spans, which are pinned.
 	spans []layout.Span
 	ends  []int64 // where each span ends in the object
 }
 
-// Get opens an object, which counts as a use. Its only error is ErrNotFound.
+// Get opens an object, which counts as a use. Its error is always ErrNotFound,
+// and ErrUnavailable too if the device failed the read.
 func (s *Store) Get(key Key) (*Object, error) { return s.open(key, asUse) }
 
 // Peek is Get that does not count as a use.
@@ -38,21 +40,21 @@ func (s *Store) Peek(key Key) (*Object, error) { return s.open(key, asGlance) }
 func (s *Store) open(key Key, why intent) (*Object, error) {
 	var scratch [usualKeyBytes]byte
 	encoded := key.encode(scratch[:])
-	fingerprint := s.log.Fingerprint(encoded)
+	fingerprint := s.hasher.Fingerprint(encoded)
 	for {
 		var spans []layout.Span
-		entry, found := s.resolve(fingerprint, why, &spans)
-		if !found {
+		d, entry := s.resolve(fingerprint, why|toRead, &spans)
+		if d == nil {
 			return nil, ErrNotFound
 		}
 		want := blocks{}
 		if entry.Kind == layout.KindValue {
 			want = allBlocks(entry)
 		}
-		chunk, err := s.readBlocks(entry, want)
+		chunk, err := d.readBlocks(entry, want)
 		if err != nil {
-			if !s.discard(encoded, entry, err) {
-				return nil, ErrNotFound
+			if err = d.readFailed(encoded, entry, err); !errors.Is(err, errMoved) {
+				return nil, fmt.Errorf("%w: %w", ErrNotFound, err)
 			}
 			continue
 		}
@@ -61,7 +63,7 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 			chunk.Release()
 			return nil, ErrNotFound
 		}
-		object := &Object{store: s, size: entry.Size, stamp: record.Stamp}
+		object := &Object{drive: d, size: entry.Size, stamp: record.Stamp}
 		if chunk.loaded {
 			object.cold.Store(true)
 		}
@@ -71,13 +73,13 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 		}
 		object.meta = bytes.Clone(record.Meta)
 		chunk.Release()
-		object.hold(spans)
+		object.pin(spans)
 		return object, nil
 	}
 }
 
-func (o *Object) hold(spans []layout.Span) {
-	o.store.holds.acquire(spans...)
+func (o *Object) pin(spans []layout.Span) {
+	o.drive.store.pins.pin(spans...)
 	o.spans, o.ends = spans, make([]int64, len(spans))
 	end := int64(0)
 	for i, span := range spans {
@@ -93,7 +95,12 @@ func (o *Object) Size() int64 { return o.size }
 func (o *Object) Meta() []byte { return o.meta }
 
 // Created returns when the object was committed. No two objects share a time.
-func (o *Object) Created() time.Time { return o.stamp.Time() }
+func (o *Object) Created() time.Time {
+	if o.drive == nil {
+		return time.Unix(0, 0)
+	}
+	return o.drive.store.stamps.Time(o.stamp)
+}
 
 // Cold reports whether anything that was read of the object so far came from the
 // log instead of the RAM tier.
@@ -127,18 +134,18 @@ func (o *Object) View(offset, length int64) (Chunk, error) {
 	extentBytes := int64(span.ExtentBytes)
 	ordinal, start := uint32(span.Offset/extentBytes), span.Offset%extentBytes
 	for {
-		entry, found := o.store.index.Peek(layout.ExtentFingerprint(span.Stream, ordinal), nil)
+		entry, found := o.drive.index.Peek(layout.ExtentFingerprint(span.Stream, ordinal), nil)
 		if !found || start >= entry.Size {
 			return Chunk{}, fmt.Errorf("%w: at offset %d", ErrLost, offset)
 		}
-		chunk, err := o.store.readExtent(entry, int(start), int(min(start+span.Length, entry.Size)))
+		chunk, err := o.drive.readExtent(entry, int(start), int(min(start+span.Length, entry.Size)))
 		if err == nil {
 			if chunk.loaded {
 				o.cold.Store(true)
 			}
 			return chunk, nil
 		}
-		if !o.store.discard(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err) {
+		if err = o.drive.readFailed(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err); !errors.Is(err, errMoved) {
 			return Chunk{}, fmt.Errorf("%w: %w", ErrLost, err)
 		}
 	}
@@ -148,7 +155,7 @@ func (o *Object) View(offset, length int64) (Chunk, error) {
 func (o *Object) Close() error {
 	o.record.Release()
 	if o.spans != nil {
-		o.store.holds.release(o.spans...)
+		o.drive.store.pins.unpin(o.spans...)
 	}
 	*o = Object{}
 	return nil

@@ -1,6 +1,8 @@
 package pagecache
 
 import (
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -32,8 +34,20 @@ type Stats struct {
 	// EvictedAge is how long the youngest object that was evicted from the
 	// latest reclaimed page had gone unused. It is zero before any eviction.
 	EvictedAge time.Duration
-	// Damaged counts records that could not be read or failed their checksum.
+	// Damaged counts records that failed their checksum, or could not be read for so long
+	// that they were given up.
 	Damaged int64
+	// FailedReads counts the reads of records that the device failed. Those records are kept.
+	FailedReads int64
+	// DroppedAtStart is about how many objects the start left out, because newer records
+	// could not be read.
+	DroppedAtStart int64
+	// RetainedPages counts the times that reclaim left a page in place instead of copying it.
+	RetainedPages int64
+	// RefusedUploads did not fit beside the others that were under way.
+	RefusedUploads int64
+	// SlotsSetAside is how many places for a page are unused because they refused a write.
+	SlotsSetAside int64
 
 	// Loans is the buffers, pins and streams that transfers hold. It is zero
 	// when no object or writer is open.
@@ -41,9 +55,10 @@ type Stats struct {
 }
 
 type counters struct {
-	recordBytes, uploadedBytes, copiedBytes atomic.Int64
-	evictions, earlyEvictions, evictedAge   atomic.Int64
-	writerWaits, damaged                    atomic.Int64
+	uploadedBytes, copiedBytes, retainedPages atomic.Int64
+	evictions, earlyEvictions, evictedAge     atomic.Int64
+	writerWaits, refusedUploads               atomic.Int64
+	damaged, failedReads, droppedAtStart      atomic.Int64
 }
 
 func (c *counters) countEviction(kind layout.Kind, early bool) {
@@ -56,20 +71,71 @@ func (c *counters) countEviction(kind layout.Kind, early bool) {
 }
 
 // IndexHeapBytes returns the part of Stats.IndexBytes that is on the Go heap.
-func (s *Store) IndexHeapBytes() int64 { return s.index.HeapBytes() + s.catalogue.Bytes() }
-
-// Stats returns a snapshot.
-func (s *Store) Stats() Stats {
-	log, tier, c := s.log.State(), s.tier.Stats(), &s.counters
-	return Stats{
-		CapacityBytes: s.log.Capacity, RecordBytes: c.recordBytes.Load(),
-		Objects: s.index.Objects(), IndexBytes: s.indexBytes(),
-		MemoryBytes: tier.Bytes, MemoryHits: tier.Hits,
-		UploadedBytes: c.uploadedBytes.Load(), CopiedBytes: c.copiedBytes.Load(),
-		DeviceReadBytes: s.log.BytesRead(), DeviceWrittenBytes: log.BytesWritten,
-		Flushes: log.Flushes, WriterWaits: c.writerWaits.Load(),
-		Evictions: c.evictions.Load(), EarlyEvictions: c.earlyEvictions.Load(),
-		EvictedAge: time.Duration(c.evictedAge.Load()), Damaged: c.damaged.Load(),
-		Loans: s.buffers.Lent() + tier.Pins + s.holds.streams(),
+func (s *Store) IndexHeapBytes() (bytes int64) {
+	for _, d := range s.drives {
+		bytes += d.index.HeapBytes() + d.catalogue.Bytes() + d.log.State().QueueBytes
 	}
+	return bytes
+}
+
+// Stats returns a snapshot. Capacity, records and objects leave out devices that are lost.
+func (s *Store) Stats() Stats {
+	tier, c := s.tier.Stats(), &s.counters
+	stats := Stats{
+		MemoryBytes: tier.Bytes, MemoryHits: tier.Hits,
+		UploadedBytes: c.uploadedBytes.Load(), CopiedBytes: c.copiedBytes.Load(), RetainedPages: c.retainedPages.Load(),
+		WriterWaits: c.writerWaits.Load(), RefusedUploads: c.refusedUploads.Load(),
+		Evictions: c.evictions.Load(), EarlyEvictions: c.earlyEvictions.Load(), EvictedAge: time.Duration(c.evictedAge.Load()),
+		Damaged: c.damaged.Load(), FailedReads: c.failedReads.Load(), DroppedAtStart: c.droppedAtStart.Load(),
+		Loans: s.buffers.Lent() + tier.Pins + s.pins.streams(),
+	}
+	for _, d := range s.drives {
+		log := d.log.State()
+		if s.serves(d) {
+			stats.CapacityBytes += d.Capacity
+			stats.RecordBytes += log.RecordBytes
+			stats.Objects += d.index.Objects()
+		}
+		stats.IndexBytes += d.indexBytes(&log)
+		stats.DeviceReadBytes += d.BytesRead()
+		stats.DeviceWrittenBytes += log.BytesWritten
+		stats.Flushes += log.Flushes
+		stats.SlotsSetAside += int64(log.SlotsSetAside)
+	}
+	return stats
+}
+
+// DeviceStats is a snapshot of one of a store's devices. One that could not be opened has
+// only its name and its problem.
+type DeviceStats struct {
+	Name string
+	// Problem says why the device takes no uploads, and is nil if it does.
+	Problem                    error
+	CapacityBytes, RecordBytes int64
+	Objects                    int64
+	// Writes include flushes.
+	Reads, Writes Traffic
+}
+
+// Traffic adds up a device's I/O in one direction, since Open.
+type Traffic struct {
+	Operations, Bytes, Errors int64
+	// Time is the sum of the operations' latencies.
+	Time time.Duration
+}
+
+// Devices returns a snapshot of each device, in the order of their names.
+func (s *Store) Devices() (devices []DeviceStats) {
+	for _, d := range s.drives {
+		reads, writes := d.device.Traffic()
+		devices = append(devices, DeviceStats{
+			Name: d.name, Problem: d.problem(), CapacityBytes: d.Capacity, RecordBytes: d.log.State().RecordBytes,
+			Objects: d.index.Objects(), Reads: Traffic(reads), Writes: Traffic(writes),
+		})
+	}
+	for _, m := range s.absent {
+		devices = append(devices, DeviceStats{Name: m.Name, Problem: m.Err})
+	}
+	slices.SortFunc(devices, func(a, b DeviceStats) int { return strings.Compare(a.Name, b.Name) })
+	return devices
 }

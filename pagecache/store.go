@@ -1,14 +1,15 @@
-// Package pagecache owns objects by key, kept in a log of pages on one device.
-// It knows no protocol.
+// Package pagecache owns objects by key, kept in a log of pages on each of a set of
+// devices. It knows no protocol.
 //
-// An upload is cut into records, which are appended to the open page and entered
-// in an index in memory. A read looks the key up, takes the bytes from the RAM
-// tier or verifies them from the device, and lends them to the caller. Reclaim
-// frees the oldest page ahead of the writers, and copies forward what is still
-// wanted. docs/promises.md lists what callers may rely on.
+// An upload is cut into records, which are appended to the open page of one device
+// and entered in that device's index, in memory. A read looks the key up, takes the
+// bytes from the RAM tier or verifies them from the device, and lends them to the
+// caller. Reclaim frees pages ahead of the writers, and keeps what is still wanted.
+// docs/promises.md lists what callers may rely on, and docs/architecture.md why.
 package pagecache
 
 import (
+	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
 	"errors"
@@ -19,12 +20,11 @@ import (
 
 	"rackcache/blockdev"
 	"rackcache/pagecache/internal/buffers"
-	"rackcache/pagecache/internal/catalogue"
-	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/ramtier"
 	"rackcache/pagecache/internal/retention"
+	"rackcache/pagecache/internal/stamps"
 )
 
 var (
@@ -58,142 +58,74 @@ type Options struct {
 	// SyncInterval is how much a crash may lose. Zero makes each write wait
 	// until it is durable.
 	SyncInterval time.Duration
-	// Patience is how long the device may complete no I/O before it is taken to
-	// hang. Zero means 20 seconds.
+	// Patience is the stall threshold: how long one I/O may take before the device
+	// is taken to hang. Zero means 20 seconds.
 	Patience time.Duration
+	// StateDirectory keeps a copy of the list of a set's devices. Without it, a device
+	// that was lost cannot know so if it returns while all the others are missing.
+	StateDirectory string
 	// Logger and Progress may be nil.
 	Logger   *slog.Logger
 	Progress Progress
 }
 
-// A Progress is told how many of the pages in use have been gone through.
-type Progress func(done, total int)
+const defaultStallThreshold = 20 * time.Second
 
-func (p Progress) reach(page layout.Generation, s *pagelog.Survey) {
-	if p != nil {
-		p(int(page-s.Tail+1), int(s.Open-s.Tail+1))
+func (o Options) withDefaults() Options {
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
 	}
+	o.IndexBytes, o.Patience = cmp.Or(o.IndexBytes, 1<<30), cmp.Or(o.Patience, defaultStallThreshold)
+	return o
 }
+
+// A Progress is told how much of the work on the pages in use is done. It may be told
+// the same again while a read is retried. Calls do not overlap.
+type Progress func(done, total int)
 
 // A Store is safe for concurrent use.
 type Store struct {
-	options   Options
-	device    blockdev.Device
-	log       *pagelog.Log
-	index     index.Index
-	catalogue catalogue.Catalogue
-	tier      *ramtier.Tier
-	buffers   *buffers.Pool
-	holds     holds
-	keeper    atomic.Pointer[keptNamespace]
-	clock     *retention.Clock
-	lastStamp atomic.Uint64
-	counters  counters
-	reclaimer *reclaimer
-	closing   sync.Once
+	options Options
+	// drives are the devices that were opened, and absent those that could not be.
+	drives []*drive
+	absent []Member
+	// hasher is any drive's superblock: they share the seed, so a key has one fingerprint.
+	hasher *layout.Superblock
 
-	// writeMu makes the index change in the order of the log, so that a replay
-	// arrives at the same index. Readers never take it.
-	writeMu   sync.Mutex
-	roomFreed sync.Cond
-	reserve   *retention.Reserve
-	closed    bool
+	tier     *ramtier.Tier
+	buffers  *buffers.Pool
+	pins     streamPins
+	keeper   atomic.Pointer[keptNamespace]
+	clock    *retention.Clock
+	stamps   *stamps.Source
+	counters counters
+	closing  sync.Once
+
+	// The rest is idle while there is only one drive.
+	membership membership
+	keyLocks   keyLocks
+	groups     groups
+	// moves counts the keys that have changed drives, which a lookup must not fall between.
+	moves atomic.Int64
 }
 
 // Open loads the store on a formatted device. On success the store owns the
 // device, and closes it.
 func Open(device blockdev.Device, options Options) (*Store, error) {
-	if options.Logger == nil {
-		options.Logger = slog.New(slog.DiscardHandler)
-	}
-	if options.IndexBytes == 0 {
-		options.IndexBytes = 1 << 30
-	}
-	if options.Patience == 0 {
-		options.Patience = 20 * time.Second
-	}
-	super, err := loadSuperblock(device, options.Logger)
-	if err != nil {
-		return nil, err
-	}
-	s := &Store{
-		options: options, device: device,
-		clock:   retention.NewClock(super.Capacity, options.IndexBytes/index.EntryBytes),
-		reserve: retention.NewReserve(super.Capacity, int64(super.PageBytes)),
-	}
-	s.roomFreed.L = &s.writeMu
-	if err := s.start(pagelog.NewRing(device, super)); err != nil {
-		s.freeMemory()
-		return nil, err
-	}
-	return s, nil
+	return OpenSet([]Member{{Device: device}}, options)
 }
 
-func (s *Store) start(ring *pagelog.Ring) (err error) {
+func (s *Store) allocateMemory() (err error) {
 	// A larger box serves more transfers at once, so the buffers take a share.
 	share := int(min(s.options.MemoryBytes/32, 192<<20))
 	if s.buffers, err = buffers.NewPool(16<<20+share, 32<<20+share); err != nil {
 		return err
 	}
-	if s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share)); err != nil {
-		return err
-	}
-	if s.log, err = s.recover(ring); err != nil {
-		return err
-	}
-	if s.reclaimer, err = startReclaimer(s); err != nil {
-		return errors.Join(err, s.log.Close())
-	}
-	return nil
-}
-
-// MaxObjectBytes returns the size of the largest object: half the capacity.
-func (s *Store) MaxObjectBytes() int64 { return s.log.Capacity / 2 }
-
-// Secret returns a key for one purpose that lasts as long as the store, and that
-// only someone who can read the device can know.
-func (s *Store) Secret(purpose string) []byte {
-	mac := hmac.New(sha256.New, s.log.HashSeed[:])
-	mac.Write([]byte(purpose))
-	return mac.Sum(nil)
-}
-
-// Sync returns once all that is visible is also durable.
-func (s *Store) Sync() error { return s.log.Sync() }
-
-// Settle returns once all that is visible is as safe as an acknowledged write.
-// Call it before telling a client that it need not upload what is already here.
-func (s *Store) Settle() error {
-	if s.options.SyncInterval > 0 {
-		return nil
-	}
-	return s.log.Sync()
-}
-
-// Health returns why the store refuses writes, or nil.
-func (s *Store) Health() error { return s.log.State().Failure }
-
-// Close makes everything durable, with the times of last use, and closes the
-// device. Later reads miss, and later writes fail.
-func (s *Store) Close() error {
-	err := ErrClosed
-	s.closing.Do(func() {
-		err = s.saveMarks()
-		s.reclaimer.stop()
-
-		s.writeMu.Lock()
-		defer s.writeMu.Unlock()
-		s.closed = true
-		s.roomFreed.Broadcast()
-		err = errors.Join(err, s.log.Close())
-		s.freeMemory()
-		err = errors.Join(err, s.device.Close())
-	})
+	s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share))
 	return err
 }
 
 func (s *Store) freeMemory() {
-	s.index.Clear()
 	if s.tier != nil {
 		s.tier.Close()
 	}
@@ -202,12 +134,82 @@ func (s *Store) freeMemory() {
 	}
 }
 
-func (s *Store) newStamp() layout.Stamp {
-	now := uint64(time.Now().UnixNano())
-	for {
-		last := s.lastStamp.Load()
-		if next := max(last+1, now); s.lastStamp.CompareAndSwap(last, next) {
-			return layout.Stamp(next)
-		}
+// MaxObjectBytes returns the size of the largest object: half the capacity of the
+// largest device, as an object lies on one.
+func (s *Store) MaxObjectBytes() (limit int64) {
+	for _, d := range s.drives {
+		limit = max(limit, d.maxObjectBytes())
 	}
+	return limit
+}
+
+// Secret returns a key for one purpose that lasts as long as the store, and that
+// only someone who can read one of its devices can know.
+func (s *Store) Secret(purpose string) []byte {
+	mac := hmac.New(sha256.New, s.hasher.HashSeed[:])
+	mac.Write([]byte(purpose))
+	return mac.Sum(nil)
+}
+
+// Sync returns once all that is visible is also durable, except on a device that is lost.
+func (s *Store) Sync() error {
+	return errors.Join(inParallel(s.drives, s.syncOrExclude)...)
+}
+
+// Settle returns once all that is visible is as safe as an acknowledged write.
+// Call it before telling a client that it need not upload what is already here.
+func (s *Store) Settle() error {
+	if s.options.SyncInterval > 0 {
+		return nil
+	}
+	return s.Sync()
+}
+
+// Health returns why the store refuses writes, or nil. One working device is enough.
+func (s *Store) Health() (err error) {
+	for _, d := range s.drives {
+		problem := d.problem()
+		if problem == nil {
+			return nil
+		}
+		err = cmp.Or(err, problem)
+	}
+	return err
+}
+
+// Close makes everything durable, with the times of last use, and closes the
+// devices. Later reads miss, and later writes fail. It gives up on a device that hangs.
+func (s *Store) Close() error {
+	err := ErrClosed
+	s.closing.Do(func() {
+		inParallel(s.drives, (*drive).stopWriters)
+		if len(s.drives) > 1 {
+			_ = s.Sync() // A drive that loses its last tombstones must be left off the roster.
+		}
+		s.membership.stop()
+		failures := inParallel(s.drives, (*drive).close)
+		for i, d := range s.drives {
+			if failures[i] != nil && d.excluded.Load() {
+				d.logger.Warn("the lost device could not be closed", "error", failures[i])
+				failures[i] = nil
+			}
+		}
+		err = errors.Join(failures...)
+		s.freeMemory()
+	})
+	return err
+}
+
+// inParallel runs work for each drive at once, so that a slow one delays no other.
+func inParallel(drives []*drive, work func(*drive) error) []error {
+	if len(drives) == 1 {
+		return []error{work(drives[0])}
+	}
+	failures := make([]error, len(drives))
+	var workers sync.WaitGroup
+	for i, d := range drives {
+		workers.Go(func() { failures[i] = work(d) })
+	}
+	workers.Wait()
+	return failures
 }

@@ -28,19 +28,76 @@ type Writer struct {
 	size     int64
 	err      error
 
-	spans []layout.Span // held
+	// claim names the drive, once one is chosen, and pins the spans.
+	claim *claim
+	spans []layout.Span
 	// growing says that the last span is a stream of ours with only full extents.
 	growing bool
 	buffer  buffers.Buffer
 	pending []byte // in buffer; its capacity is the size of an extent
 }
 
-// NewWriter begins an object. The expected size only chooses a buffer, and
-// fails early an object that is too large.
+// NewWriter begins an object. The expected size chooses a buffer and a device, and
+// fails early an object that is too large or has no room.
 func (s *Store) NewWriter(expectedSize int64) *Writer {
 	w := &Writer{store: s, ctx: context.Background(), expected: expectedSize}
-	w.checkSize(expectedSize)
+	if w.checkSize(expectedSize); w.err == nil && expectedSize > int64(s.inlineBytes()) {
+		w.moveTo(s.chooseDrive(expectedSize))
+	}
 	return w
+}
+
+// SetGroup keeps the object on the same device as the latest others of a group. Use it
+// before the first write, for parts that will be spliced: across devices, that is a copy.
+func (w *Writer) SetGroup(group []byte) {
+	if len(w.store.drives) > 1 && w.err == nil && w.size == 0 {
+		if d := w.store.groups.driveFor(group, w.store.chooseDrive(w.expected)); w.expected <= d.maxObjectBytes() {
+			w.moveTo(d)
+		}
+	}
+}
+
+// drive returns where the object goes, and chooses that if it is still open.
+func (w *Writer) drive() *drive {
+	if w.claim == nil {
+		w.moveTo(w.store.chooseDrive(max(w.expected, w.size)))
+	}
+	return w.claim.drive
+}
+
+// moveTo makes a drive the object's. What is in the log of another is copied.
+func (w *Writer) moveTo(d *drive) {
+	if w.claim != nil && w.claim.drive == d {
+		return
+	}
+	var logged *Object
+	if len(w.spans) > 0 {
+		logged = w.logged()
+		defer logged.Close()
+	}
+	w.claim.release()
+	if w.claim, w.err = d.admit(max(w.expected, 0)); w.err != nil {
+		w.claim = &claim{drive: d, revoked: true}
+	}
+	if logged == nil && len(w.pending) <= d.ExtentBytes() {
+		w.pending = w.pending[:len(w.pending):min(cap(w.pending), d.ExtentBytes())]
+		return
+	}
+	buffer, pending := w.buffer, w.pending
+	defer buffer.Release()
+	w.spans, w.size, w.buffer, w.pending, w.growing = nil, 0, buffers.Buffer{}, nil, false
+	if logged != nil {
+		w.copyFrom(logged, 0, logged.size)
+	}
+	_, _ = w.Write(pending) // The error stays in w.err.
+}
+
+func (w *Writer) copyFrom(from *Object, offset, length int64) {
+	reader := from.NewReader(offset, length)
+	defer reader.Close()
+	if _, err := reader.WriteTo(w); w.err == nil {
+		w.err = err
+	}
 }
 
 // SetContext makes the writer stop waiting for room once ctx ends, and fail with
@@ -53,7 +110,7 @@ func (w *Writer) Err() error { return w.err }
 
 func (w *Writer) checkSize(size int64) {
 	if limit := w.store.MaxObjectBytes(); size > limit && w.err == nil {
-		w.err = fmt.Errorf("%w: the limit for an object is %d bytes, half the store", ErrTooLarge, limit)
+		w.err = fmt.Errorf("%w: the limit for an object is %d bytes, half the largest device", ErrTooLarge, limit)
 	}
 }
 
@@ -92,7 +149,7 @@ func (w *Writer) room() []byte {
 		small := w.expected >= w.size && w.expected-w.size < layout.BlockBytes
 		if !small {
 			if large, ok := w.store.buffers.TryLarge(); ok {
-				w.use(large, w.store.log.ExtentBytes())
+				w.use(large, w.extentBytes())
 			}
 		}
 		if w.pending == nil {
@@ -100,6 +157,17 @@ func (w *Writer) room() []byte {
 		}
 	}
 	return w.pending[len(w.pending):cap(w.pending)]
+}
+
+// extentBytes is a full extent of the object's drive, or of the largest while that is open.
+func (w *Writer) extentBytes() (size int) {
+	if w.claim != nil {
+		return w.claim.drive.ExtentBytes()
+	}
+	for _, d := range w.store.drives {
+		size = max(size, d.ExtentBytes())
+	}
+	return size
 }
 
 func (w *Writer) use(buffer buffers.Buffer, extentBytes int) {
@@ -116,17 +184,30 @@ func (w *Writer) advance(n int) {
 	}
 }
 
+// fit chooses the drive, or a larger one for an object that has outgrown its own.
+func (w *Writer) fit(size int64) {
+	if w.err == nil && size > w.drive().maxObjectBytes() && w.err == nil {
+		w.moveTo(w.store.chooseDrive(size))
+	}
+}
+
 func (w *Writer) flushExtent() {
-	if len(w.pending) > 0 && !w.growing {
-		w.addSpan(layout.Span{Stream: w.store.newStamp(), ExtentBytes: int32(cap(w.pending))})
+	if len(w.pending) > 0 {
+		w.fit(w.size)
+	}
+	if len(w.pending) > 0 && !w.growing && w.err == nil {
+		w.addSpan(layout.Span{Stream: w.store.stamps.Next(), ExtentBytes: int32(cap(w.pending))})
 	}
 	if len(w.pending) == 0 || w.err != nil {
+		return
+	}
+	if w.err = w.claim.grow(int64(len(w.pending)), 0); w.err != nil {
 		return
 	}
 	stream := &w.spans[len(w.spans)-1]
 	var scratch [layout.ExtentKeyBytes]byte
 	key := layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
-	w.err = w.store.upload(w.ctx, layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
+	w.err = w.claim.drive.upload(w.ctx, layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
 	stream.Length += int64(len(w.pending))
 	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
 }
@@ -138,16 +219,16 @@ func (w *Writer) addSpan(span layout.Span) {
 			return
 		}
 	}
-	if limit := w.store.log.MaxSpans(); len(w.spans) == limit {
+	if limit := w.claim.drive.MaxSpans(); len(w.spans) == limit {
 		w.err = fmt.Errorf("%w: an object of more than %d parts", ErrTooLarge, limit)
 		return
 	}
-	w.store.holds.acquire(span)
+	w.claim.pin(span)
 	w.spans = append(w.spans, span)
 }
 
 // Splice adds a range of an open object. Its bytes are shared, not copied,
-// unless it is so small that it was stored as one record.
+// unless it is so small that it was stored as one record, or lies on another device.
 func (w *Writer) Splice(from *Object, offset, length int64) error {
 	if w.err == nil {
 		w.err = from.checkRange(offset, length)
@@ -159,10 +240,22 @@ func (w *Writer) Splice(from *Object, offset, length int64) error {
 		_, err := w.Write(from.value[offset:][:length])
 		return err
 	}
-	w.flushExtent()
+	if len(w.spans) == 0 && from.drive.takesUploads() && max(w.expected, w.size+length) <= from.drive.maxObjectBytes() {
+		w.moveTo(from.drive)
+	}
+	w.checkSize(w.size + length)
+	if w.fit(w.size + length); w.err != nil {
+		return w.err
+	}
+	if w.claim.drive != from.drive {
+		w.copyFrom(from, offset, length)
+		return w.err
+	}
+	if w.flushExtent(); w.err == nil {
+		w.err = w.claim.grow(0, length)
+	}
 	w.growing = false
 	w.size += length
-	w.checkSize(w.size)
 	for length > 0 && w.err == nil {
 		span := from.spanAt(offset, length)
 		w.addSpan(span)
@@ -175,12 +268,15 @@ func (w *Writer) Splice(from *Object, offset, length int64) error {
 // large one needs no device read. ErrNotFound leaves the writer usable.
 func (w *Writer) SpliceStored(key Key, offset int64) error {
 	var spans []layout.Span
-	entry, found := w.store.resolve(w.store.log.Fingerprint(key.encode(nil)), asUpload, &spans)
-	from := &Object{store: w.store, size: entry.Size}
-	if found && spans != nil {
-		from.hold(spans)
-	} else if from, _ = w.store.Peek(key); from == nil {
-		return ErrNotFound
+	d, entry := w.store.resolve(w.store.hasher.Fingerprint(key.encode(nil)), asUpload, &spans)
+	from := &Object{drive: d, size: entry.Size}
+	if d != nil && len(spans) > 0 {
+		from.pin(spans)
+	} else {
+		var err error
+		if from, err = w.store.Peek(key); err != nil {
+			return err
+		}
 	}
 	defer from.Close()
 	return w.Splice(from, offset, from.size-offset)
@@ -200,8 +296,11 @@ func (w *Writer) Reread(read func(io.Reader) error) error {
 }
 
 func (w *Writer) logged() *Object {
-	object := &Object{store: w.store, size: w.size - int64(len(w.pending))}
-	object.hold(slices.Clone(w.spans))
+	object := &Object{size: w.size - int64(len(w.pending))}
+	if len(w.spans) > 0 {
+		object.drive = w.claim.drive
+		object.pin(slices.Clone(w.spans))
+	}
 	return object
 }
 
@@ -246,21 +345,26 @@ func (w *Writer) CommitIfAbsent(key Key, meta []byte) error { return w.commit(ke
 func (w *Writer) commit(key Key, meta []byte, when condition) error {
 	defer w.Close()
 	if w.err == nil && len(w.spans) == 0 && len(w.pending) <= w.store.inlineBytes() {
-		return w.store.publish(w.ctx, layout.KindValue, key, meta, w.pending, when)
+		return w.store.publish(w.ctx, nil, key, layout.Record{Kind: layout.KindValue, Meta: meta, Data: w.pending}, when)
 	}
 	if err := w.Suspend(); err != nil {
 		return err
 	}
-	if !w.store.hasExtents(w.spans, asUpload) {
+	if err := w.claim.grow(0, 0); err != nil {
+		return err
+	}
+	d := w.claim.drive
+	if !d.hasExtents(w.spans, asUpload) {
+		d.reportRefusal("an upload is lost, because part of it was damaged or evicted before it ended", w.size, 0)
 		return ErrLost
 	}
-	return w.store.publish(w.ctx, layout.KindHead, key, meta, layout.EncodeSpans(w.spans), when)
+	return w.store.publish(w.ctx, d, key, layout.Record{Kind: layout.KindHead, Meta: meta, Data: layout.EncodeSpans(w.spans)}, when)
 }
 
 // Close abandons the object unless it was committed. It may be called again.
 func (w *Writer) Close() {
 	w.releaseBuffer()
-	w.store.holds.release(w.spans...)
+	w.claim.release()
 	w.spans = nil
 	if w.err == nil {
 		w.err = errWriterDone

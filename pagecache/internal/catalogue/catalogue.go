@@ -44,10 +44,31 @@ func (c *Catalogue) Put(key string, stamp layout.Stamp) {
 	c.replace(key, &node{Item: Item{key, stamp}, newest: stamp, count: 1, priority: rand.Uint64()})
 }
 
-// Remove removes a key, if it is there.
-func (c *Catalogue) Remove(key string) { c.replace(key, nil) }
+// Remove removes a key, and reports whether it was there.
+func (c *Catalogue) Remove(key string) bool { return c.replace(key, nil) }
 
-func (c *Catalogue) replace(key string, with *node) {
+// RemoveAll removes every key for which the condition holds.
+func (c *Catalogue) RemoveAll(condition func(key string) bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var filter func(*node) *node
+	filter = func(n *node) *node {
+		if n == nil {
+			return nil
+		}
+		if n.left, n.right = filter(n.left), filter(n.right); !condition(n.Key) {
+			return n.refreshed()
+		}
+		c.bytes.Add(-int64(nodeBytes + len(n.Key)))
+		return join(n.left, n.right)
+	}
+	c.root = filter(c.root)
+}
+
+// KeyBytes returns how much memory a key takes.
+func KeyBytes(key []byte) int64 { return int64(nodeBytes + len(key)) }
+
+func (c *Catalogue) replace(key string, with *node) (found bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	before, old, after := split(c.root, key)
@@ -58,6 +79,7 @@ func (c *Catalogue) replace(key string, with *node) {
 	if with != nil {
 		c.bytes.Add(int64(nodeBytes + len(key)))
 	}
+	return old != nil
 }
 
 func (n *node) refreshed() *node {

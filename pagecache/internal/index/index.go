@@ -4,6 +4,7 @@
 package index
 
 import (
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -15,6 +16,7 @@ const (
 	Shards = 256
 	// EntryBytes is the most RAM that one unit of Weight costs.
 	EntryBytes = 44
+	// spanWeight is what a span in a Go map takes, in units of EntryBytes.
 	spanWeight = 3
 )
 
@@ -33,13 +35,16 @@ type Index struct {
 	objects atomic.Int64
 	entries atomic.Int64
 	spans   atomic.Int64
+	byTick  usageByTick
+	loading bool // see BeginLoad
 }
 
 type shard struct {
 	mu sync.Mutex
 	table
-	spans map[spanID]layout.Span
-	_     [48]byte // keeps neighbours off this cache line
+	spans   map[spanID]layout.Span
+	writers atomic.Int32 // between BeginWrite and EndWrite
+	_       [36]byte     // keeps neighbours off this cache line
 }
 
 // A spanID is one span of one head. The spans end where they reach its size.
@@ -98,6 +103,8 @@ func (x *Index) Renew(f layout.Fingerprint, mark layout.Mark, spans *[]layout.Sp
 	}
 	found := &s.slots[i]
 	if renewed := found.mark.Renewed(mark); renewed != found.mark {
+		x.byTick.add(found.mark, found.usage(), -1)
+		x.byTick.add(renewed, found.usage(), 1)
 		found.mark, found.unsaved = renewed, true
 	}
 	return s.describe(found, spans), true
@@ -114,28 +121,28 @@ func (s *shard) describe(found *slot, spans *[]layout.Span) Entry {
 	return entry
 }
 
-// Put adds or replaces an entry. A head's spans must add up to its size.
-func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark layout.Mark) {
+// Put adds or replaces an entry, and returns the position of the one that it replaced.
+// A head's spans must add up to its size.
+func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark layout.Mark) (old layout.Position, replaced bool) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	if i := s.find(f); i >= 0 {
+		old, replaced = s.slots[i].position, true
 		x.remove(s, i)
 	}
-	s.insert(slot{
+	added := slot{
 		high: f.High, low: f.Low, mark: mark, kind: e.Kind,
 		position: e.Position, lengths: uint64(e.Size)<<16 | uint64(e.HeaderBytes),
-	})
+	}
+	s.insert(added)
 	if len(spans) > 0 && s.spans == nil {
 		s.spans = map[spanID]layout.Span{}
 	}
 	for ordinal, span := range spans {
 		s.spans[spanID{f.High, f.Low, uint32(ordinal)}] = span
 	}
-	x.entries.Add(1)
-	x.spans.Add(int64(len(spans)))
-	if e.Kind != layout.KindExtent {
-		x.objects.Add(1)
-	}
+	x.account(&added, len(spans), 1)
+	return old, replaced
 }
 
 func (x *Index) remove(s *shard, i int) {
@@ -147,52 +154,68 @@ func (x *Index) remove(s *shard, i int) {
 			delete(s.spans, id)
 		}
 	}
-	x.entries.Add(-1)
-	x.spans.Add(-int64(id.ordinal))
-	if gone.kind != layout.KindExtent {
-		x.objects.Add(-1)
-	}
+	x.account(gone, int(id.ordinal), -1)
 	s.remove(i)
 }
 
-// Remove removes an entry, if there is one.
-func (x *Index) Remove(f layout.Fingerprint) {
+// account adds an entry to the totals, or with a sign of -1 takes it away.
+func (x *Index) account(s *slot, spans int, sign int64) {
+	if x.loading {
+		return
+	}
+	x.entries.Add(sign)
+	if spans > 0 {
+		x.spans.Add(sign * int64(spans))
+	}
+	if s.kind != layout.KindExtent {
+		x.objects.Add(sign)
+	}
+	x.byTick.add(s.mark, s.usage(), sign)
+}
+
+// Remove removes an entry, if there is one, and returns its position.
+func (x *Index) Remove(f layout.Fingerprint) (old layout.Position, removed bool) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
-	if i := s.find(f); i >= 0 {
-		x.remove(s, i)
+	i := s.find(f)
+	if i < 0 {
+		return 0, false
 	}
+	old = s.slots[i].position
+	x.remove(s, i)
+	return old, true
 }
 
 // RemoveAt removes an entry only if its record is at the given position.
 func (x *Index) RemoveAt(f layout.Fingerprint, at layout.Position) bool {
-	return x.Judge(f, at, func(layout.Mark) bool { return false }) == Evicted
+	return x.RemoveIf(f, func(position layout.Position, _ layout.Mark) bool { return position == at })
 }
 
-// A Verdict is the outcome of Judge.
-type Verdict int
+// RemoveIf removes an entry if the condition holds. No use can slip in between the
+// question and the removal.
+func (x *Index) RemoveIf(f layout.Fingerprint, condition func(layout.Position, layout.Mark) bool) bool {
+	s := x.lock(f.High)
+	defer s.mu.Unlock()
+	i := s.find(f)
+	if i < 0 || !condition(s.slots[i].position, s.slots[i].mark) {
+		return false
+	}
+	x.remove(s, i)
+	return true
+}
 
-// The verdicts.
-const (
-	Superseded Verdict = iota // the index no longer points at the record
-	Kept
-	Evicted
-)
-
-// Judge removes the entry for the record at a position unless keep says
-// otherwise. No use can slip in between the question and the removal.
-func (x *Index) Judge(f layout.Fingerprint, at layout.Position, keep func(layout.Mark) bool) Verdict {
+// Review returns the mark of the record at a position, unless the index no longer
+// points at it. It is for reclaim, after which the log dates a survivor too late; so
+// the true mark is saved at the next stop.
+func (x *Index) Review(f layout.Fingerprint, at layout.Position) (mark layout.Mark, live bool) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	i := s.findAt(f, at)
-	switch {
-	case i < 0:
-		return Superseded
-	case keep(s.slots[i].mark):
-		return Kept
+	if i < 0 {
+		return 0, false
 	}
-	x.remove(s, i)
-	return Evicted
+	s.slots[i].unsaved = true
+	return s.slots[i].mark, true
 }
 
 // Move points an entry at a fresh copy of its record.
@@ -200,22 +223,23 @@ func (x *Index) Move(f layout.Fingerprint, from, to layout.Position) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	if i := s.findAt(f, from); i >= 0 {
-		moved := &s.slots[i]
-		moved.position, moved.mark, moved.unsaved = to, moved.mark.Rewritten(), false
+		s.slots[i].position = to
 	}
 }
 
-// RemoveBefore removes every entry whose record lies before a position. It
-// visits the whole index.
-func (x *Index) RemoveBefore(at layout.Position) {
-	x.eachShard(func(s *shard) {
-		for i := 0; i < len(s.slots); i++ {
-			for s.slots[i].kind != 0 && s.slots[i].position < at {
-				x.remove(s, i)
-			}
-		}
-	})
+// BeginWrite is for a caller who is about to use a fingerprint under a lock that all
+// writers share, and has not taken it yet. A shard grows here, and only while no such
+// caller is under way, so growth holds up that shard's users and nobody else.
+func (x *Index) BeginWrite(f layout.Fingerprint) {
+	s := x.lock(f.High)
+	defer s.mu.Unlock()
+	if s.writers.Add(1) == 1 && s.fullerThan(growLoadPercent) {
+		s.resize(homesFor(s.count, int(f.High%Shards)))
+	}
 }
+
+// EndWrite ends what BeginWrite began.
+func (x *Index) EndWrite(f layout.Fingerprint) { x.shards[f.High%Shards].writers.Add(-1) }
 
 // AppendUnsavedMarks appends the marks of one shard that a restart would lose,
 // as the data of a marks record.
@@ -230,32 +254,28 @@ func (x *Index) AppendUnsavedMarks(data []byte, shard int) []byte {
 	return data
 }
 
-// RestoreMarks applies the data of a marks record.
-func (x *Index) RestoreMarks(data []byte) {
-	for high, mark := range layout.Marks(data) {
-		s := x.lock(high)
-		if s.count > 0 {
-			for i := s.seek(high); s.slots[i].kind != 0 && s.slots[i].high == high; i++ {
-				s.slots[i].mark = mark
+// RemoveAll removes every entry for which the condition holds, and counts the objects
+// among them. It visits the whole index, from several goroutines.
+func (x *Index) RemoveAll(condition func(layout.Position, layout.Mark) bool) (objects int64) {
+	var removed atomic.Int64
+	x.eachShard(func(s *shard, _ int) {
+		count := int64(0)
+		for i := range s.slots {
+			for s.slots[i].kind != 0 && condition(s.slots[i].position, s.slots[i].mark) {
+				if s.slots[i].kind != layout.KindExtent {
+					count++
+				}
+				x.remove(s, i)
 			}
 		}
-		s.mu.Unlock()
-	}
+		removed.Add(count)
+	})
+	return removed.Load()
 }
 
-// Reserve sizes an empty index for about that many entries.
-func (x *Index) Reserve(entries int) {
-	x.eachShard(func(s *shard) { s.fit(entries / Shards) })
-}
-
-// Trim gives back what Reserve took in vain.
-func (x *Index) Trim() {
-	x.eachShard(func(s *shard) { s.fit(s.count) })
-}
-
-// Clear empties the index and frees its memory.
+// Clear empties the index and frees its memory. It leaves the usage by age as it is.
 func (x *Index) Clear() {
-	x.eachShard(func(s *shard) {
+	x.eachShard(func(s *shard, _ int) {
 		s.arena.Free()
 		s.table, s.spans = table{}, nil
 	})
@@ -264,10 +284,18 @@ func (x *Index) Clear() {
 	x.spans.Store(0)
 }
 
-func (x *Index) eachShard(visit func(*shard)) {
-	for i := range uint64(Shards) {
-		s := x.lock(i)
-		visit(s)
-		s.mu.Unlock()
+// eachShard visits the shards on all cores, each under its lock.
+func (x *Index) eachShard(visit func(s *shard, number int)) {
+	var next atomic.Uint64
+	var workers sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() {
+			for i := next.Add(1) - 1; i < Shards; i = next.Add(1) - 1 {
+				s := x.lock(i)
+				visit(s, int(i))
+				s.mu.Unlock()
+			}
+		})
 	}
+	workers.Wait()
 }

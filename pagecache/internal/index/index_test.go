@@ -44,9 +44,63 @@ func TestAnEntryCostsAtMost48Bytes(t *testing.T) {
 			continue
 		}
 		bytes := 0
-		x.eachShard(func(s *shard) { bytes += len(s.arena) })
+		for i := range x.shards {
+			bytes += len(x.shards[i].arena)
+		}
 		if bytes > 48*entries {
 			t.Fatalf("%d entries take %d bytes", entries, bytes)
 		}
+	}
+}
+
+func TestShardsGrowAtDifferentTimesAndBeforeTheWrite(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var x Index
+	defer x.Clear()
+	const from, to, stretch = 1_000_000, 1_400_000, 10_000
+	growths, inPut := map[int]int{}, 0
+	for entries := range to {
+		f := layout.Fingerprint{High: random.Uint64()}
+		s := &x.shards[f.High%Shards]
+		before := s.homes
+		x.BeginWrite(f)
+		prepared := s.homes
+		x.Put(f, Entry{Kind: layout.KindValue}, nil, 0)
+		x.EndWrite(f)
+		if entries >= from && before != prepared {
+			growths[entries/stretch]++
+		} else if entries >= from && s.homes != prepared {
+			inPut++
+		}
+	}
+	// Each shard grows once in 17.5%, so evenly spread, 16 of them grow in 1%.
+	for at := from / stretch; at < to/stretch; at++ {
+		if growths[at] == 0 || growths[at] > Shards/8 {
+			t.Errorf("%d shards grew between %d and %d entries", growths[at], at*stretch, (at+1)*stretch)
+		}
+	}
+	if inPut > 0 {
+		t.Errorf("%d shards grew within Put", inPut)
+	}
+}
+
+func TestUsageFollowsTheMarks(t *testing.T) {
+	var x Index
+	defer x.Clear()
+	const now, size = layout.MarkTicks + 5, 100 // Marks have just wrapped around.
+	each := Usage{size + layout.FixedEntryBytes, 1}
+	for age := range uint64(10) {
+		x.Put(layout.Fingerprint{High: age}, Entry{Kind: layout.KindValue, Size: size}, nil, layout.StoredAt(now-age))
+	}
+	x.Renew(layout.Fingerprint{High: 9}, layout.UsedAt(now), nil)
+	x.Remove(layout.Fingerprint{High: 1})
+	for range 2 {
+		for age, entries := range []int64{2, 0, 1, 1, 1, 1, 1, 1, 1, 0} {
+			if got, want := x.UsageAt(now-uint64(age)), (Usage{entries * each.Bytes, entries}); got != want {
+				t.Fatalf("at age %d: got %v, want %v", age, got, want)
+			}
+		}
+		x.BeginLoad(0)
+		x.EndLoad()
 	}
 }

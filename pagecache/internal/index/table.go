@@ -2,6 +2,7 @@ package index
 
 import (
 	"fmt"
+	"math"
 	"math/bits"
 	"unsafe"
 
@@ -23,10 +24,11 @@ type slot struct {
 const (
 	slotBytes = int(unsafe.Sizeof(slot{}))
 
-	// A table is between 74% and 88% full, so an entry costs 36 to 43 bytes.
-	maxLoadPercent   = 88
-	grownLoadPercent = 74
-	sizedLoadPercent = 80
+	// A table should grow at growLoadPercent, and must at maxLoadPercent. It grows by
+	// growthFactor, to 74% full, so an entry costs 36 to 43 bytes.
+	growLoadPercent = 87
+	maxLoadPercent  = 88
+	growthFactor    = 1.175
 
 	// spillSlots follow the last home, so that probing never wraps around.
 	spillSlots = 32
@@ -45,6 +47,17 @@ type table struct {
 	homes uint64
 	count int
 }
+
+// homesFor returns the smallest size that holds that many entries, from a ladder of
+// sizes. Keys spread evenly over the shards, so with one ladder all would grow at the
+// same moment; each shard's is therefore shifted by its own fraction of a step.
+func homesFor(entries, shard int) int {
+	needed, shift := float64(entries+1)*100/growLoadPercent, float64(shard)/Shards
+	steps := math.Floor(math.Log(needed)/math.Log(growthFactor)-shift) + 1
+	return int(math.Pow(growthFactor, steps+shift)) + 1
+}
+
+func (t *table) fullerThan(percent uint64) bool { return uint64(t.count)*100 >= t.homes*percent }
 
 func (t *table) home(high uint64) int {
 	home, _ := bits.Mul64(high, t.homes)
@@ -75,8 +88,8 @@ func (t *table) find(f layout.Fingerprint) int {
 
 // insert adds an entry that is not there.
 func (t *table) insert(s slot) {
-	if uint64(t.count)*100 >= t.homes*maxLoadPercent {
-		t.resize((t.count + 1) * 100 / grownLoadPercent)
+	if t.fullerThan(maxLoadPercent) {
+		t.resize(homesFor(t.count, int(s.high%Shards)))
 	}
 	for {
 		at := t.seek(s.high)
@@ -105,11 +118,8 @@ func (t *table) remove(i int) {
 }
 
 // fit sizes the table for that many entries, unless it suits them as it is.
-func (t *table) fit(entries int) {
-	homes := entries * 100 / sizedLoadPercent
-	tooFull := uint64(entries)*100 > t.homes*maxLoadPercent
-	tooEmpty := len(t.arena) > arenaBytes(entries*100/grownLoadPercent)
-	if tooFull || tooEmpty {
+func (t *table) fit(entries, shard int) {
+	if homes := homesFor(entries, shard); len(t.arena) != arenaBytes(homes) && (entries > 0 || t.arena != nil) {
 		t.resize(homes)
 	}
 }

@@ -11,6 +11,14 @@ type Checkpoint struct {
 	Clock uint64
 	// Stamp is at least that of every earlier record.
 	Stamp Stamp
+	// RetainTail says that the retain records before it are spent, as all those
+	// before Tail are. Footers leave it out, and so does format 1.
+	RetainTail Position
+}
+
+// Latest returns the later of two checkpoints. Each field only ever grows.
+func (c Checkpoint) Latest(other Checkpoint) Checkpoint {
+	return Checkpoint{max(c.Tail, other.Tail), max(c.Clock, other.Clock), max(c.Stamp, other.Stamp), max(c.RetainTail, other.RetainTail)}
 }
 
 const checkpointBytes = 24
@@ -20,7 +28,7 @@ func (c Checkpoint) append(dst []byte) []byte {
 }
 
 func decodeCheckpoint(raw []byte) Checkpoint {
-	return Checkpoint{Generation(le.Uint64(raw)), le.Uint64(raw[8:]), Stamp(le.Uint64(raw[16:]))}
+	return Checkpoint{Tail: Generation(le.Uint64(raw)), Clock: le.Uint64(raw[8:]), Stamp: Stamp(le.Uint64(raw[16:]))}
 }
 
 // A Footer is the last bytes of a sealed page. The summary lies right before it.
@@ -66,7 +74,7 @@ func (s *Superblock) DecodeFooter(raw []byte) (Footer, error) {
 			summarySum:   le.Uint32(raw[44:]),
 		}
 		if le.Uint32(raw[48:]) == s.checksum(s.Start(f.Page+1)-FooterBytes, raw[:48]) &&
-			f.Tail <= f.Page && f.SummaryBytes <= s.PageBytes-FooterBytes && f.Entries <= f.SummaryBytes/fixedEntryBytes {
+			f.Tail <= f.Page && f.SummaryBytes <= s.PageBytes-FooterBytes && f.Entries <= f.SummaryBytes/FixedEntryBytes {
 			return f, nil
 		}
 	}
@@ -83,18 +91,22 @@ func (s *Superblock) VerifySummary(raw []byte, f *Footer) ([]byte, error) {
 	return nil, fmt.Errorf("%w summary: wrong checksum", ErrCorrupt)
 }
 
-// EncodeReceipt returns a receipt's data: a checkpoint, and then the entries
-// of the records that a flush has just made durable. It lets a scan tell a
-// damaged record, whose key must stay a miss, from a torn one, which never
-// replaced anything.
-func EncodeReceipt(c Checkpoint, entries []byte) []byte {
-	return append(c.append(make([]byte, 0, checkpointBytes+len(entries))), entries...)
+// NewReceipt returns a receipt. Its data is a checkpoint, and then the entries of
+// the records that a flush has just made durable; its metadata is the RetainTail.
+// It lets a scan tell a damaged record, whose key must stay a miss, from a torn
+// one, which never replaced anything.
+func NewReceipt(c Checkpoint, entries []byte) Record {
+	data := append(c.append(make([]byte, 0, checkpointBytes+len(entries))), entries...)
+	return Record{Kind: KindReceipt, Meta: le.AppendUint64(nil, uint64(c.RetainTail)), Sums: AppendSums(nil, data), Data: data}
 }
 
-// DecodeReceipt reads a receipt's data.
-func DecodeReceipt(data []byte) (c Checkpoint, entries []byte, err error) {
-	if len(data) < checkpointBytes {
-		return Checkpoint{}, nil, fmt.Errorf("%w receipt: %d bytes", ErrCorrupt, len(data))
+// DecodeReceipt reads a receipt.
+func DecodeReceipt(r *Record) (c Checkpoint, entries []byte, err error) {
+	if len(r.Data) < checkpointBytes {
+		return Checkpoint{}, nil, fmt.Errorf("%w receipt: %d bytes", ErrCorrupt, len(r.Data))
 	}
-	return decodeCheckpoint(data), data[checkpointBytes:], nil
+	if c = decodeCheckpoint(r.Data); len(r.Meta) >= 8 {
+		c.RetainTail = Position(le.Uint64(r.Meta))
+	}
+	return c, r.Data[checkpointBytes:], nil
 }

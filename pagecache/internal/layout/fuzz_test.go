@@ -3,12 +3,13 @@ package layout
 import (
 	"bytes"
 	"hash/crc32"
+	"reflect"
 	"testing"
 )
 
 // The targets repair checksums where they can, or no input would get past them.
 
-var store = &Superblock{PageBytes: minPageBytes, Capacity: MinCapacity, ID: [16]byte{1}}
+var store = &Superblock{Version: Version, PageBytes: minPageBytes, Capacity: MinCapacity, ID: [16]byte{1}}
 
 func sampleHead() (Record, Entry) {
 	spans := EncodeSpans([]Span{{Stream: 7, Offset: 1, Length: 100_000, ExtentBytes: BlockBytes}})
@@ -24,7 +25,7 @@ func FuzzSuperblock(f *testing.F) {
 		sector := make([]byte, SuperblockBytes)
 		copy(sector, start)
 		le.PutUint32(sector[superblockSumAt:], crc32.Checksum(sector[:superblockSumAt], castagnoli))
-		if s, err := DecodeSuperblock(sector); err == nil && s.DeviceOffset(s.Pages()-1)+int64(s.PageBytes) > s.Capacity {
+		if s, err := DecodeSuperblock(sector); err == nil && s.SlotOffset(s.Slots()-1)+int64(s.PageBytes) > s.Capacity {
 			t.Fatalf("the last page lies outside %+v", s)
 		}
 	})
@@ -48,8 +49,8 @@ func FuzzRecord(f *testing.F) {
 		if r, err := store.DecodeRecord(raw[start:end], Position(start)); err == nil && r.Bytes() != end-start {
 			t.Fatalf("a record of %d bytes decodes as %d", end-start, r.Bytes())
 		}
-		if _, err := store.DecodeRecord(raw[start:end], store.Start(store.Pages())+Position(start)); err == nil {
-			t.Fatal("the record is still valid a lap later")
+		if _, err := store.DecodeRecord(raw[start:end], store.Start(1)+Position(start)); err == nil {
+			t.Fatal("the record is valid in another page")
 		}
 	})
 }
@@ -76,6 +77,16 @@ func FuzzSummary(f *testing.F) {
 		if err == nil && listed != len(summary) {
 			t.Fatalf("%d of %d bytes were listed", listed, len(summary))
 		}
+		var even, odd Lane
+		for i := range even {
+			even[i], odd[i] = i%2 == 0, i%2 == 1
+		}
+		for _, lane := range []*Lane{&even, &odd} {
+			store.EachEntryIn(lane, summary, 3, func(_ int, e *Entry) { listed -= e.Bytes() })
+		}
+		if err == nil && listed != 0 {
+			t.Fatalf("two lanes missed %d bytes", listed)
+		}
 	})
 }
 
@@ -86,8 +97,13 @@ func FuzzRecordData(f *testing.F) {
 		if spans, size, err := DecodeSpans(data); err == nil && (size < 0 || !bytes.Equal(EncodeSpans(spans), data)) {
 			t.Fatalf("spans came back as %+v", spans)
 		}
-		if c, entries, err := DecodeReceipt(data); err == nil && !bytes.Equal(EncodeReceipt(c, entries), data) {
-			t.Fatalf("a receipt came back as %+v", c)
+		if c, entries, err := DecodeReceipt(&Record{Meta: data, Data: data}); err == nil {
+			if again := NewReceipt(c, entries); !bytes.Equal(again.Data, data) || !bytes.HasPrefix(data, again.Meta) {
+				t.Fatalf("a receipt came back as %+v", c)
+			}
+		}
+		if r, err := DecodeRetain(data); err == nil && !bytes.Equal(r.Record().Data, data) {
+			t.Fatalf("a retain record came back as %+v", r)
 		}
 		var marks []byte
 		for high, mark := range Marks(data) {
@@ -95,6 +111,25 @@ func FuzzRecordData(f *testing.F) {
 		}
 		if !bytes.Equal(marks, data[:len(data)/MarkBytes*MarkBytes]) {
 			t.Fatal("marks came back changed")
+		}
+	})
+}
+
+func FuzzAnchor(f *testing.F) {
+	sector := make([]byte, SuperblockBytes)
+	store.EncodeAnchor(sector, &Anchor{Sequence: 3, Open: Page{4, 2}, UsedSlots: 5, Steps: []ClockStep{{7, 8}}, Roster: Roster{4, []MemberID{6}}})
+	f.Add(sector[:anchorBytes])
+	f.Fuzz(func(t *testing.T, start []byte) {
+		sector := make([]byte, SuperblockBytes)
+		copy(sector, start)
+		le.PutUint32(sector[anchorSumAt:], store.anchorSum(sector))
+		a, err := store.DecodeAnchor(sector)
+		if err != nil {
+			return
+		}
+		store.EncodeAnchor(sector, a)
+		if again, err := store.DecodeAnchor(sector); err != nil || !reflect.DeepEqual(a, again) || a.Open.Slot >= store.Slots() {
+			t.Fatalf("%+v came back as %+v: %v", a, again, err)
 		}
 	})
 }

@@ -78,8 +78,12 @@ func ExtentFingerprint(stream Stamp, ordinal uint32) Fingerprint {
 }
 
 // FirstExtent returns, for an extent's fingerprint, that of its stream's first.
-func (f Fingerprint) FirstExtent() Fingerprint {
-	return Fingerprint{High: f.High - uint64(f.Low)*goldenRatio}
+func (f Fingerprint) FirstExtent() Fingerprint { return f.Sibling(0) }
+
+// Sibling returns, for an extent's fingerprint, that of another in its stream.
+// An extent's own ordinal is Low.
+func (f Fingerprint) Sibling(ordinal uint32) Fingerprint {
+	return Fingerprint{f.High + (uint64(ordinal)-uint64(f.Low))*goldenRatio, ordinal}
 }
 
 // mix is the finaliser of SplitMix64, a bijection.

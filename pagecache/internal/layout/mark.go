@@ -6,10 +6,13 @@ import "iter"
 const TicksPerCapacity = 1024
 
 // A Mark says when a record was last wanted: the clock's low 15 bits, and one
-// bit that is set if it was used, and not just stored, since it was written.
+// bit that is set if it was ever used, and not just stored.
 type Mark uint16
 
-const usedBit Mark = 1 << 15
+// MarkTicks is how many ticks a mark tells apart, before it wraps around.
+const MarkTicks = 1 << 15
+
+const usedBit Mark = MarkTicks
 
 // StoredAt returns the mark of a record that is stored at the given tick.
 func StoredAt(clock uint64) Mark { return Mark(clock) &^ usedBit }
@@ -17,11 +20,11 @@ func StoredAt(clock uint64) Mark { return Mark(clock) &^ usedBit }
 // UsedAt returns the mark of a record that is used at the given tick.
 func UsedAt(clock uint64) Mark { return Mark(clock) | usedBit }
 
-// Used reports whether the record was used since it was written.
+// Used reports whether the record was used, and not just stored.
 func (m Mark) Used() bool { return m&usedBit != 0 }
 
-// Rewritten returns the mark for a fresh copy of the record.
-func (m Mark) Rewritten() Mark { return m &^ usedBit }
+// Tick returns the clock at the time of the mark, modulo MarkTicks.
+func (m Mark) Tick() int { return int(m &^ usedBit) }
 
 // Renewed returns the mark after a later one.
 func (m Mark) Renewed(later Mark) Mark { return later | m&usedBit }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"hash/crc32"
-	"time"
 )
 
 // A record is a header and then data. Records are packed without padding.
@@ -18,7 +17,8 @@ import (
 // The tag is the same throughout a page, so a scan can find the next record
 // after padding or damage. The CRC covers the rest of the header and is salted
 // with the record's position. The sums are one CRC32C for each block of data, so
-// a range is verified without reading the rest.
+// a range is verified without reading the rest. Byte 9 is reserved for how the
+// data is encoded; zero is plain.
 const (
 	fixedHeaderBytes = 26
 	sumBytes         = 4
@@ -27,6 +27,8 @@ const (
 	BlockBytes = 16 << 10
 	// MaxMetaBytes bounds an object's metadata.
 	MaxMetaBytes = 8 << 10
+	// MaxHeaderBytes bounds all that comes before a record's data.
+	MaxHeaderBytes = BlockBytes
 )
 
 // Kind says what a record's data is.
@@ -40,14 +42,12 @@ const (
 	KindTombstone                 // nothing; the key is deleted
 	KindMarks                     // when objects were last used
 	KindReceipt                   // what the open page has flushed so far
+	KindRetain                    // an old page stays where it is; see Retain
 )
 
-// A Stamp is a sequence number that is also a time: Unix nanoseconds, raised
-// where needed so that each is above all before it.
+// A Stamp is a sequence number that also tells a time: Unix nanoseconds, plus the
+// skew of the ClockStep before it, if any. Each is above all before it.
 type Stamp uint64
-
-// Time returns the stamp as a time.
-func (s Stamp) Time() time.Time { return time.Unix(0, int64(s)) }
 
 // A Record is the decoded form. Its slices point into the bytes it came from.
 type Record struct {
@@ -92,14 +92,18 @@ func (r *Record) HeaderBytes() int {
 // Bytes returns the encoded length.
 func (r *Record) Bytes() int { return r.HeaderBytes() + len(r.Data) }
 
-func (s *Superblock) tag(page Generation) uint32 {
+// Tag returns the number that each record of a page starts with.
+func (s *Superblock) Tag(page Generation) uint32 {
 	return uint32(s.salt(s.Start(page))>>32) | 1 // Never zero, which padding is made of.
 }
+
+// TagOf returns the tag of the record that raw may start with.
+func TagOf(raw []byte) uint32 { return le.Uint32(raw) }
 
 // EncodeRecord writes r into dst, which will lie at the given position.
 func (s *Superblock) EncodeRecord(dst []byte, at Position, r *Record) {
 	page, _ := s.Locate(at)
-	le.PutUint32(dst, s.tag(page))
+	le.PutUint32(dst, s.Tag(page))
 	dst[8], dst[9] = byte(r.Kind), 0
 	le.PutUint16(dst[10:], uint16(len(r.Key)))
 	le.PutUint16(dst[12:], uint16(len(r.Meta)))
@@ -138,7 +142,7 @@ func fieldOffsets(raw []byte) (meta, sums, data, end int) {
 // VerifyHeader checks that raw starts with the header that was written at the
 // given position, and returns the length of its whole record.
 func (s *Superblock) VerifyHeader(raw []byte, at Position) (recordBytes int, err error) {
-	if page, _ := s.Locate(at); len(raw) >= fixedHeaderBytes && le.Uint32(raw) == s.tag(page) {
+	if page, _ := s.Locate(at); len(raw) >= fixedHeaderBytes && le.Uint32(raw) == s.Tag(page) {
 		_, _, data, end := fieldOffsets(raw)
 		if data <= len(raw) && le.Uint32(raw[4:]) == s.checksum(at, raw[8:data]) {
 			return end, nil
@@ -160,7 +164,7 @@ func (s *Superblock) DecodeRecord(raw []byte, at Position) (Record, error) {
 // NextRecord finds the first sound header in a page's bytes at or after from.
 // It returns the record's bounds; its data is not verified.
 func (s *Superblock) NextRecord(raw []byte, page Generation, from int) (start, end int, found bool) {
-	tag := le.AppendUint32(make([]byte, 0, 4), s.tag(page))
+	tag := le.AppendUint32(make([]byte, 0, 4), s.Tag(page))
 	for start = from; ; start++ {
 		skip := bytes.Index(raw[start:], tag)
 		if skip < 0 {

@@ -7,11 +7,12 @@ import "fmt"
 //
 //	0             12       16            20              22     23
 //	+-------------+--------+-------------+---------------+------+---------+
-//	| fingerprint | offset | data length | header length | kind | ordered |
+//	| fingerprint | offset | data length | header length | kind | flags   |
 //	+-------------+--------+-------------+---------------+------+---------+
 //
-// If ordered, the stamp (8 bytes), the key's length (2) and the key follow.
-// For a head, its data follows that.
+// Flag 1 says that the key is ordered: the stamp (8 bytes), the key's length (2)
+// and the key follow. The other flags are reserved for further such fields. For a
+// head or a retain record, its data comes last.
 type Entry struct {
 	Fingerprint Fingerprint
 	Position    Position
@@ -21,10 +22,18 @@ type Entry struct {
 
 	OrderedKey Key    // nil unless the key is ordered
 	Stamp      Stamp  // only beside OrderedKey
-	Spans      []byte // nil unless it is a head
+	Data       []byte // nil unless it is a head or a retain record
 }
 
-const fixedEntryBytes = 24
+const (
+	// FixedEntryBytes is the length of an entry without its optional fields.
+	FixedEntryBytes = 24
+
+	kindAt, flagsAt = 22, 23
+	flagOrdered     = 1
+)
+
+func (k Kind) dataInSummary() bool { return k == KindHead || k == KindRetain }
 
 // Describe returns the entry for a record, without its position.
 func Describe(r *Record, fingerprint Fingerprint) Entry {
@@ -32,8 +41,8 @@ func Describe(r *Record, fingerprint Fingerprint) Entry {
 	if r.Key.Ordered() {
 		e.OrderedKey, e.Stamp = r.Key, r.Stamp
 	}
-	if r.Kind == KindHead {
-		e.Spans = r.Data
+	if r.Kind.dataInSummary() {
+		e.Data = r.Data
 	}
 	return e
 }
@@ -44,9 +53,9 @@ func (e *Entry) RecordBytes() int { return e.HeaderBytes + e.DataBytes }
 // Bytes returns the encoded length of the entry.
 func (e *Entry) Bytes() int {
 	if e.OrderedKey == nil {
-		return fixedEntryBytes + len(e.Spans)
+		return FixedEntryBytes + len(e.Data)
 	}
-	return fixedEntryBytes + 10 + len(e.OrderedKey) + len(e.Spans)
+	return FixedEntryBytes + 10 + len(e.OrderedKey) + len(e.Data)
 }
 
 // AppendEntry appends e to a summary.
@@ -60,12 +69,12 @@ func (s *Superblock) AppendEntry(summary []byte, e *Entry) []byte {
 	if e.OrderedKey == nil {
 		summary = append(summary, byte(e.Kind), 0)
 	} else {
-		summary = append(summary, byte(e.Kind), 1)
+		summary = append(summary, byte(e.Kind), flagOrdered)
 		summary = le.AppendUint64(summary, uint64(e.Stamp))
 		summary = le.AppendUint16(summary, uint16(len(e.OrderedKey)))
 		summary = append(summary, e.OrderedKey...)
 	}
-	return append(summary, e.Spans...)
+	return append(summary, e.Data...)
 }
 
 // EachEntry calls visit for each entry of a page's summary. The Entry is reused.
@@ -81,8 +90,34 @@ func (s *Superblock) EachEntry(summary []byte, page Generation, visit func(*Entr
 	return nil
 }
 
+// A Lane is a share of all fingerprints, so that several goroutines can each go
+// through one summary and never meet at a key.
+type Lane [256]bool
+
+// Has reports whether the lane takes a fingerprint with these high 8 bytes.
+func (l *Lane) Has(fingerprintHigh uint64) bool { return l[byte(fingerprintHigh)] }
+
+// EachEntryIn is EachEntry for one lane, or all if it is nil, of a summary that
+// EachEntry has accepted. It numbers the entries from 0, those of other lanes too.
+func (s *Superblock) EachEntryIn(lane *Lane, summary []byte, page Generation, visit func(ordinal int, e *Entry)) {
+	var e Entry
+	for ordinal := 0; len(summary) >= FixedEntryBytes; ordinal++ {
+		mine := lane == nil || lane.Has(le.Uint64(summary))
+		if !mine && summary[flagsAt] == 0 && !Kind(summary[kindAt]).dataInSummary() {
+			summary = summary[FixedEntryBytes:]
+			continue
+		}
+		if !s.decodeEntry(&e, summary, page) {
+			return
+		}
+		if summary = summary[e.Bytes():]; mine {
+			visit(ordinal, &e)
+		}
+	}
+}
+
 func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
-	if len(raw) < fixedEntryBytes {
+	if len(raw) < FixedEntryBytes {
 		return false
 	}
 	offset := int(le.Uint32(raw[12:]))
@@ -91,22 +126,22 @@ func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
 		Position:    s.Start(page) + Position(offset),
 		DataBytes:   int(le.Uint32(raw[16:])),
 		HeaderBytes: int(le.Uint16(raw[20:])),
-		Kind:        Kind(raw[22]),
+		Kind:        Kind(raw[kindAt]),
 	}
-	rest := raw[fixedEntryBytes:]
-	if raw[23] != 0 {
+	rest := raw[FixedEntryBytes:]
+	if raw[flagsAt]&flagOrdered != 0 {
 		if len(rest) < 10 || len(rest) < 10+int(le.Uint16(rest[8:])) {
 			return false
 		}
 		e.Stamp, e.OrderedKey = Stamp(le.Uint64(rest)), rest[10:][:le.Uint16(rest[8:])]
 		rest = rest[10+len(e.OrderedKey):]
 	}
-	if e.Kind == KindHead {
+	if e.Kind.dataInSummary() {
 		if len(rest) < e.DataBytes {
 			return false
 		}
-		e.Spans = rest[:e.DataBytes]
+		e.Data = rest[:e.DataBytes]
 	}
-	return e.Kind >= KindValue && e.Kind <= KindMarks && e.HeaderBytes >= fixedHeaderBytes &&
-		offset+e.RecordBytes() <= s.PageBytes
+	return e.Kind >= KindValue && e.Kind <= KindRetain && e.Kind != KindReceipt && raw[flagsAt]&^flagOrdered == 0 &&
+		e.HeaderBytes >= fixedHeaderBytes && offset+e.RecordBytes() <= s.PageBytes
 }

@@ -1,6 +1,7 @@
 package pagelog
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -70,13 +71,12 @@ func (l *Log) flush() error {
 // the whole sectors that are new in it.
 func (l *Log) work() error {
 	l.mu.Lock()
-	page, flush := l.unsealed, l.flushWanted
+	p, flush := l.buffer(l.unsealed), l.flushWanted || l.failure != nil
 	l.flushWanted = false
-	p := l.buffer(page)
 	start, end := p.written, blockdev.AlignDown(p.filled)
 	l.mu.Unlock()
 	// After a failed write, flushOldest tries again and reports the failure.
-	if flush || l.write(p, page, start, end) != nil {
+	if flush || l.write(p.slot, p.data, start, end) != nil {
 		return l.flushOldest()
 	}
 	l.mu.Lock()
@@ -92,52 +92,121 @@ func (l *Log) flushOldest() error {
 	page, full, checkpoint := l.unsealed, l.unsealed < l.open, l.checkpoint
 	p := l.buffer(page)
 	p.pad()
-	start, end, listed, dirty := p.written, p.filled, len(p.summary), p.flushed < p.filled
+	end, listed, anchors := p.filled, len(p.summary), l.anchorsWanted
+	commit := anchors > l.anchorsDone && !full
 	l.mu.Unlock()
 
-	var err error
-	if dirty {
-		err = l.writeDurably(p, page, start, end)
+	err := l.persist(p, end, full)
+	if err != nil {
+		err = l.persist(p, end, full) // One error alone refuses no upload.
 	}
-	if err == nil && full {
-		summaryStart := p.summaryStart(0)
-		clear(p.data[summaryStart:])
-		l.Seal(p.data, p.footer, p.summary)
-		err = l.writeDurably(p, page, summaryStart, l.PageBytes)
+	if errors.Is(err, errSlotWrite) {
+		if err = l.relocate(p, end, err); err == nil {
+			err = l.persist(p, end, full)
+		}
+	}
+	if err == nil && commit {
+		next := l.anchor
+		next.Checkpoint = next.Latest(checkpoint)
+		err = l.commitAnchor(next)
 	}
 
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	defer l.progress.Broadcast()
-	l.setFailure(err)
+	changed := l.setFailure(err)
 	switch {
 	case err != nil:
-		p.written = p.flushed // A failed flush may have dropped earlier writes.
 	case full:
 		l.unsealed, l.durable = page+1, l.Start(page+1)
 	default:
 		p.written, p.flushed, l.durable = end, end, l.Start(page)+layout.Position(end)
+		if commit {
+			l.anchorsDone = anchors
+		}
 		if page == l.open {
 			l.addReceipt(p, checkpoint, listed)
 		}
 	}
+	l.progress.Broadcast()
+	changed = changed || l.needsSlot
+	l.mu.Unlock()
+	if changed {
+		go l.options.OnFailure() // It takes a lock whose holder may be waiting for us.
+	}
 	return err
 }
 
-func (l *Log) write(p *pageBuffer, page layout.Generation, start, end int) error {
+// persist makes a page's records durable up to end, and then its summary if it is full.
+func (l *Log) persist(p *pageBuffer, end int, full bool) (err error) {
+	l.mu.Lock()
+	start, dirty := p.written, p.flushed < end
+	p.written = p.flushed // A failed flush may drop earlier writes too.
+	sealed := l.anchor
+	sealed.Open, sealed.PreviousSlot = l.queue.open().Page, p.slot
+	sealed.Checkpoint, sealed.UsedSlots = sealed.Latest(p.footer.Checkpoint), l.free.used
+	l.mu.Unlock()
+
+	if l.anchor.Open.Slot != p.slot { // The page was relocated.
+		moved := l.anchor
+		moved.Open.Slot = p.slot
+		if err := l.commitAnchor(moved); err != nil {
+			return err
+		}
+	}
+	if dirty {
+		if err = l.write(p.slot, p.data, start, end); err == nil {
+			err = l.flushDevice()
+		}
+	}
+	if err != nil || !full {
+		return err
+	}
+	l.mu.Lock()
+	p.written, p.flushed = end, end
+	l.mu.Unlock()
+	summaryStart := p.summaryStart(0)
+	clear(p.data[summaryStart:])
+	l.Seal(p.data, p.footer, p.summary)
+	if err := l.write(p.slot, p.data, summaryStart, l.PageBytes); err != nil {
+		return err
+	}
+	return l.commitAnchor(sealed)
+}
+
+// write writes part of a page's image to the same place in a slot.
+func (l *Log) write(slot layout.Slot, image []byte, start, end int) error {
 	if start == end {
 		return nil
 	}
 	l.bytesWritten.Add(int64(end - start))
-	return l.writes.around(func() error { return l.device.Write(p.data[start:end], l.DeviceOffset(page)+int64(start)) })
+	if err := l.device.Write(image[start:end], l.SlotOffset(slot)+int64(start)); err != nil {
+		return fmt.Errorf("%w: %w", errSlotWrite, err)
+	}
+	return nil
 }
 
-func (l *Log) writeDurably(p *pageBuffer, page layout.Generation, start, end int) error {
-	if err := l.write(p, page, start, end); err != nil {
+func (l *Log) flushDevice() error {
+	l.flushes.Add(1)
+	return l.device.Flush()
+}
+
+// commitAnchor writes an anchor, and flushes it with all that was written before.
+func (l *Log) commitAnchor(next layout.Anchor) error {
+	next.Sequence = l.anchor.Sequence
+	l.options.Annotate(&next)
+	tolerated, err := writeAnchor(l.device, l.Superblock, &next)
+	l.anchor.Sequence = next.Sequence // Even a failed write may have landed.
+	l.bytesWritten.Add(int64(len(layout.AnchorOffsets)) * blockdev.Alignment)
+	if err == nil {
+		err = l.flushDevice()
+	}
+	if err != nil {
 		return err
 	}
-	l.flushes.Add(1)
-	return l.writes.around(l.device.Flush)
+	if tolerated != nil && !l.anchorDegraded {
+		l.options.Logger.Warn("a copy of the log's anchor refuses writes; the other two are enough", "error", tolerated)
+	}
+	l.anchor, l.anchorDegraded = next, tolerated != nil
+	return nil
 }
 
 // addReceipt appends a receipt for a flush that covered the checkpoint and the
@@ -146,11 +215,10 @@ func (l *Log) addReceipt(p *pageBuffer, checkpoint layout.Checkpoint, listed int
 	if listed == p.receipted && checkpoint == l.recorded {
 		return
 	}
-	if l.freePages() == 0 {
+	if l.free.count() == 0 {
 		return // Reclaim needs every byte; a later receipt will cover this flush too.
 	}
-	data := layout.EncodeReceipt(checkpoint, p.summary[p.receipted:listed])
-	receipt := layout.Record{Kind: layout.KindReceipt, Sums: layout.AppendSums(nil, data), Data: data}
+	receipt := layout.NewReceipt(checkpoint, p.summary[p.receipted:listed])
 	if p.room(0) < receipt.Bytes() {
 		l.turnPage() // The summary says the same.
 		return
@@ -159,16 +227,18 @@ func (l *Log) addReceipt(p *pageBuffer, checkpoint layout.Checkpoint, listed int
 	p.receipted, l.recorded = listed, checkpoint
 }
 
-func (l *Log) setFailure(err error) {
+func (l *Log) setFailure(err error) (changed bool) {
+	changed = (err == nil) != (l.failure == nil)
 	if err == nil {
-		if l.failure != nil {
-			l.logger.Info("the device takes writes again")
+		if changed {
+			l.options.Logger.Info("the device takes writes again")
 		}
-		l.failure = nil
-		return
+		l.failure, l.needsSlot = nil, false
+		return changed
 	}
-	if l.failure == nil {
-		l.logger.Error("the device fails writes; uploads are refused until it recovers", "error", err)
+	if changed {
+		l.options.Logger.Error("the device fails writes; uploads are refused until it recovers", "error", err)
 	}
 	l.failure = fmt.Errorf("the device fails writes: %w", err)
+	return changed
 }

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	// ErrFull reports that the ring has no free page to open.
+	// ErrFull reports that there is no free slot for another page.
 	ErrFull = errors.New("the log has no free page")
 	// ErrReclaimed reports a read from a page that was released meanwhile.
 	ErrReclaimed = errors.New("the page was reclaimed")
@@ -22,53 +22,68 @@ var (
 	ErrClosed = errors.New("the store is closed")
 )
 
-// A Log appends to a Ring. One page fills in RAM while the one before is written.
+// Options are the settings of a Log.
+type Options struct {
+	// SyncInterval is how soon an append is flushed, as far as the device keeps up.
+	SyncInterval time.Duration
+	Logger       *slog.Logger
+	// Annotate fills in what an anchor says beyond the log: the clock steps and the set.
+	Annotate func(*layout.Anchor)
+	// OnFailure is called, with no lock held, when State.Failure may have changed.
+	OnFailure func()
+}
+
+// A Log appends to a Disk. One page fills in RAM while the one before is written.
 type Log struct {
-	*Ring
-	logger        *slog.Logger
-	buffers       [2]pageBuffer // page g is in buffers[g%2]
-	tail          atomic.Uint64 // mirrors checkpoint.Tail for readers
-	bytesWritten  atomic.Int64
-	flushes       atomic.Int64
-	reads, writes gauge
-	readsHang     atomic.Bool
-	wake          chan struct{}
-	stop          chan struct{}
-	stopped       chan struct{}
+	*Disk
+	options      Options
+	buffers      [2]pageBuffer // page g is in buffers[g%2]
+	bytesWritten atomic.Int64
+	flushes      atomic.Int64
+	wake         chan struct{}
+	stop         chan struct{}
+	stopped      chan struct{}
+
+	// The flusher's own.
+	anchor         layout.Anchor // the latest that is durable
+	anchorDegraded bool          // one copy takes no write, which was logged
 
 	mu          sync.Mutex // guards the fields below, and those of the buffers
 	progress    sync.Cond  // signalled whenever the flusher succeeds or fails
+	queue       *queue
+	free        freeSlots
+	reclaimed   reclaimed
 	checkpoint  layout.Checkpoint
-	recorded    layout.Checkpoint // the latest that a receipt or footer holds
+	recorded    layout.Checkpoint // the latest that a receipt or an anchor holds
 	open        layout.Generation
 	unsealed    layout.Generation // INVARIANT: open or open-1
 	appended    layout.Position
 	durable     layout.Position
 	flushWanted bool
-	failure     error // why the last write failed, until one succeeds
-	ailment     error // what the vigil has found
+	// anchorsWanted counts the calls of CommitAnchor, and anchorsDone those that are served.
+	anchorsWanted, anchorsDone int64
+	failure                    error // why the last write failed, until one succeeds
+	needsSlot                  bool  // the unsealed page must move, and no slot is free
 }
 
 // trouble returns why appends fail at present, or nil. It needs mu.
-func (l *Log) trouble() error { return cmp.Or(l.failure, l.ailment) }
+func (l *Log) trouble() error { return cmp.Or(l.failure, l.device.Err()) }
 
-// Resume continues the log where a replayed survey says that it ends. What is
-// appended is flushed within syncInterval, as far as the device keeps up. A device
-// that completes no I/O for as long as patience is taken to hang.
-func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *slog.Logger) (*Log, error) {
-	// After a kill, what we have just read may be only in the device's cache.
-	if err := r.device.Flush(); err != nil {
-		return nil, err
+// Resume continues the log where a replayed survey says that it ends.
+func (d *Disk) Resume(s *Survey, options Options) (*Log, error) {
+	for _, footer := range s.footers {
+		if footer.sound && footer.page > s.Open.Generation {
+			return nil, fmt.Errorf("%w anchor: it ends the log at page %d, but there is a page %d", layout.ErrCorrupt, s.Open.Generation, footer.page)
+		}
 	}
 	l := &Log{
-		Ring: r, logger: logger,
+		Disk: d, options: options, anchor: s.Anchor, queue: &s.queue, free: s.findFreeSlots(d.Slots()),
 		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
-		checkpoint: s.Checkpoint, recorded: s.Checkpoint, open: s.Open, unsealed: s.Open,
+		checkpoint: s.Checkpoint, recorded: s.Checkpoint, reclaimed: reclaimed{upTo: s.Checkpoint},
 	}
 	l.progress.L = &l.mu
-	l.tail.Store(uint64(s.Tail))
 	for i := range l.buffers {
-		data, err := blockdev.NewHugeArena(r.PageBytes)
+		data, err := blockdev.NewHugeArena(d.PageBytes)
 		if err != nil {
 			l.freeBuffers()
 			return nil, err
@@ -76,24 +91,64 @@ func (r *Ring) Resume(s *Survey, syncInterval, patience time.Duration, logger *s
 		l.buffers[i].data = data
 		l.buffers[i].reset(noPage)
 	}
-
-	p := l.buffer(s.Open)
-	p.reset(s.Open)
-	r.Each(&s.open.Listing, func(e *layout.Entry) {
-		p.list(r.Superblock, e)
-		if e.Position < s.open.receipted {
-			p.receipted = len(p.summary)
-		}
-	})
-	p.filled = blockdev.AlignUp(s.open.end)
-	p.written, p.flushed, p.resumed = p.filled, p.filled, p.filled
-	// Records may hide in unreadable sectors, and must not end up after newer ones.
-	p.closed = s.open.readError != nil
-
+	// After a kill, what we have just read may be only in the device's cache.
+	err := d.device.Flush()
+	if err == nil {
+		err = l.reopen(s)
+	}
+	if err != nil {
+		l.freeBuffers()
+		return nil, err
+	}
+	l.bytesWritten.Store(0) // The totals are of what follows the start.
+	l.flushes.Store(0)
+	d.device.OnChange(l.announceFailure)
 	// Flushing twice an interval leaves half of it for the flush itself.
-	go l.flushLoop(max(syncInterval/2, time.Millisecond))
-	go l.keepVigil(patience)
+	go l.flushLoop(max(options.SyncInterval/2, time.Millisecond))
 	return l, nil
+}
+
+func (s *Survey) findFreeSlots(total layout.Slot) freeSlots {
+	inUse := make([]bool, s.UsedSlots)
+	for _, pages := range [...][]Queued{s.queue.fresh, s.queue.retained} {
+		for _, page := range pages {
+			if page.Slot != layout.NoSlot {
+				inUse[page.Slot] = true
+			}
+		}
+	}
+	free := freeSlots{used: s.UsedSlots, total: total}
+	for slot, taken := range inUse {
+		if !taken {
+			free.released = append(free.released, freeSlot{slot: layout.Slot(slot)})
+		}
+	}
+	return free
+}
+
+// reopen takes up the open page, and writes an anchor that no longer says "stopped".
+func (l *Log) reopen(s *Survey) error {
+	next := l.anchor
+	next.EntriesAtStop = layout.UnknownEntries
+	if s.open.Incomplete != nil {
+		// A summary would hide the records that could not be read, and what they deleted
+		// would come back. So the page stays unsealed, and each start scans it again.
+		if l.free.count() == 0 {
+			l.pass(l.queue.oldest(l.Superblock), true) // Replay has dropped its records.
+			l.Release()
+		}
+		next.Open = layout.Page{Generation: s.Open.Generation + 1, Slot: l.free.take().slot}
+		next.PreviousSlot, next.Checkpoint = s.Open.Slot, l.checkpoint
+		l.queue.add(Queued{Page: next.Open})
+	}
+	l.open, l.unsealed = next.Open.Generation, next.Open.Generation
+	p := l.buffer(l.open)
+	p.reset(next.Open)
+	if s.open.Incomplete == nil {
+		p.resume(l.Disk, s.open)
+	}
+	next.UsedSlots = l.free.used
+	return l.commitAnchor(next)
 }
 
 func (l *Log) buffer(page layout.Generation) *pageBuffer { return &l.buffers[page%2] }
@@ -103,8 +158,12 @@ func (l *Log) buffer(page layout.Generation) *pageBuffer { return &l.buffers[pag
 func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return l.append(record, entry)
+}
+
+func (l *Log) append(record *layout.Record, entry *layout.Entry) error {
 	for l.trouble() == nil && l.buffer(l.open).room(entry.Bytes()) < record.Bytes() {
-		if l.freePages() == 0 {
+		if l.free.count() == 0 {
 			return ErrFull
 		}
 		if l.unsealed < l.open {
@@ -119,6 +178,8 @@ func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	p := l.buffer(l.open)
 	entry.Position = p.put(l.Superblock, record)
 	p.list(l.Superblock, entry)
+	l.queue.open().recordBytes += int32(record.Bytes())
+	l.queue.recordBytes += int64(record.Bytes())
 	l.appended = entry.Position + layout.Position(record.Bytes())
 	l.checkpoint.Stamp = max(l.checkpoint.Stamp, record.Stamp)
 	if p.filled-p.written >= l.PageBytes/eagerShare {
@@ -127,18 +188,19 @@ func (l *Log) Append(record *layout.Record, entry *layout.Entry) error {
 	return nil
 }
 
-func (l *Log) freePages() layout.Generation { return l.checkpoint.Tail + l.Pages() - l.open - 1 }
-
-// turnPage hands the open page to the flusher and opens the next.
+// turnPage hands the open page to the flusher and opens the next. It needs a free slot.
 //
-// INVARIANT: the footer's tail has left the next page's slot, and the footer is
-// flushed before that slot is written. So recovery never trusts an old page
-// that is partly overwritten.
+// INVARIANT: the checkpoint that is taken here has left that slot, and goes into the
+// anchor that is flushed before the slot is written. So recovery never trusts an old
+// page that is partly overwritten.
 func (l *Log) turnPage() {
 	p := l.buffer(l.open)
 	p.closed, p.footer.Checkpoint, l.recorded = true, l.checkpoint, l.checkpoint
 	l.open++
-	l.buffer(l.open).reset(l.open)
+	l.free.retrySetAside(l.open)
+	next := layout.Page{Generation: l.open, Slot: l.free.take().slot}
+	l.queue.add(Queued{Page: next})
+	l.buffer(l.open).reset(next)
 	l.wakeFlusher(true)
 }
 
@@ -149,6 +211,15 @@ func (l *Log) Sync() error {
 	defer l.mu.Unlock()
 	target := l.appended
 	return l.awaitFlusher(func() bool { return l.durable >= target })
+}
+
+// CommitAnchor is Sync that also makes the tail durable, and what Annotate says now.
+func (l *Log) CommitAnchor() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.anchorsWanted++
+	ticket := l.anchorsWanted
+	return l.awaitFlusher(func() bool { return l.anchorsDone >= ticket })
 }
 
 func (l *Log) awaitFlusher(done func() bool) error {
@@ -162,44 +233,32 @@ func (l *Log) awaitFlusher(done func() bool) error {
 	return nil
 }
 
-// Read is Ring.Read for a log in motion. It pins nothing: a page is overwritten
-// only after it is released, so bytes are good if their page outlasts the read.
+// Read is ReadSlot for a position of a log in motion. It pins nothing: a slot is
+// overwritten only after its page is released, so bytes are good if their page
+// outlasts the read.
 func (l *Log) Read(buffer []byte, at layout.Position, n int) (raw []byte, err error) {
 	page, offset := l.Locate(at)
 	if l.buffer(page).copyOut(buffer[:n], page, offset) {
 		return buffer[:n], nil
 	}
-	if l.readsHang.Load() { // Each further read would cost a thread.
-		return nil, ErrUnresponsive
+	slot, inUse := l.queue.slots.get(page)
+	if inUse {
+		raw, err = l.ReadSlot(buffer, slot, offset, n)
+		_, inUse = l.queue.slots.get(page)
 	}
-	err = l.reads.around(func() error {
-		raw, err = l.Ring.Read(buffer, at, n)
-		return err
-	})
-	if uint64(page) < l.tail.Load() {
+	if !inUse {
 		return nil, ErrReclaimed
 	}
 	return raw, err
 }
 
-// ListTail returns the records of the oldest page, which must not be the open one.
-func (l *Log) ListTail(image []byte) (Listing, error) {
-	l.mu.Lock()
-	tail := l.checkpoint.Tail
-	err := l.awaitFlusher(func() bool { return l.unsealed > tail })
-	l.mu.Unlock()
-	if err != nil {
-		return Listing{}, err
+// DeviceOffset returns where a position lies on the device, or -1 once it is reclaimed.
+func (l *Log) DeviceOffset(at layout.Position) int64 {
+	page, offset := l.Locate(at)
+	if slot, inUse := l.queue.slots.get(page); inUse {
+		return l.SlotOffset(slot) + int64(offset)
 	}
-	return l.List(image, tail), nil
-}
-
-// ReleaseTail frees the oldest page. What is to be kept of it was appended anew.
-func (l *Log) ReleaseTail() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.checkpoint.Tail++
-	l.tail.Store(uint64(l.checkpoint.Tail))
+	return -1
 }
 
 // SetClock sets the clock of the checkpoints to come.
@@ -211,13 +270,20 @@ func (l *Log) SetClock(clock uint64) {
 
 // State is a snapshot of a Log.
 type State struct {
+	Pages int // in the queue, the open one included
+	// Tail is the oldest page that a restart would replay, and Open the newest.
 	Tail, Open layout.Generation
-	// RoomBytes is what is left of the open page and the free ones.
-	RoomBytes    int64
-	BytesWritten int64
-	Flushes      int64
+	QueueBytes int64 // of RAM
+	// RoomBytes is what is left of the open page and the free slots.
+	RoomBytes     int64
+	RecordBytes   int64
+	BytesWritten  int64
+	Flushes       int64
+	SlotsSetAside int
 	// Failure is why appends fail at present, or nil.
 	Failure error
+	// NeedsSlot says that only releasing a page can end that failure.
+	NeedsSlot bool
 }
 
 // State returns a snapshot.
@@ -225,10 +291,18 @@ func (l *Log) State() State {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return State{
-		Tail: l.checkpoint.Tail, Open: l.open,
-		RoomBytes:    int64(l.freePages())*int64(l.PageBytes) + int64(l.buffer(l.open).room(0)),
-		BytesWritten: l.bytesWritten.Load(), Flushes: l.flushes.Load(), Failure: l.trouble(),
+		Pages: l.queue.pages(), Tail: l.checkpoint.Tail, Open: l.open, QueueBytes: int64(l.queue.pages()) * queuedBytes,
+		RoomBytes:   int64(l.free.count())*int64(l.PageBytes) + int64(l.buffer(l.open).room(0)),
+		RecordBytes: l.queue.recordBytes, BytesWritten: l.bytesWritten.Load(), Flushes: l.flushes.Load(),
+		SlotsSetAside: len(l.free.setAside), Failure: l.trouble(), NeedsSlot: l.needsSlot && l.free.count() == 0,
 	}
+}
+
+func (l *Log) announceFailure() {
+	l.mu.Lock()
+	l.progress.Broadcast()
+	l.mu.Unlock()
+	l.options.OnFailure()
 }
 
 // Close makes everything durable. No append may run beside it.
@@ -237,7 +311,7 @@ func (l *Log) Close() error {
 	<-l.stopped
 	err := l.flush()
 	if err == nil {
-		err = l.flush() // The receipt for the first.
+		l.recordStop()
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -248,6 +322,22 @@ func (l *Log) Close() error {
 		return fmt.Errorf("the latest writes are lost: %w", err)
 	}
 	return nil
+}
+
+// recordStop writes the last flush's receipt, and an anchor that counts the open page's
+// records. Neither holds an upload: they help a start that meets a bad sector.
+func (l *Log) recordStop() {
+	err := l.flush()
+	if err == nil {
+		l.mu.Lock()
+		next := l.anchor
+		next.Checkpoint, next.EntriesAtStop = l.checkpoint, l.buffer(next.Open.Generation).footer.Entries
+		l.mu.Unlock()
+		err = l.commitAnchor(next)
+	}
+	if err != nil {
+		l.options.Logger.Warn("every upload is durable, but the stop could not be recorded", "error", err)
+	}
 }
 
 func (l *Log) freeBuffers() {

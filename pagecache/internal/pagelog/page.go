@@ -8,8 +8,8 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// noPage is the generation of a buffer that holds nothing.
-const noPage = ^layout.Generation(0)
+// noPage is the page of a buffer that holds nothing.
+var noPage = layout.Page{Generation: ^layout.Generation(0), Slot: layout.NoSlot}
 
 // A pageBuffer is a page in RAM, being filled or being written.
 type pageBuffer struct {
@@ -22,6 +22,7 @@ type pageBuffer struct {
 	resumed    int // what lies before it is from an earlier run, and only on the device
 
 	// Log.mu guards the rest.
+	slot      layout.Slot
 	footer    layout.Footer
 	summary   []byte
 	filled    int // INVARIANT: flushed <= written <= filled, and the first two are aligned
@@ -31,13 +32,28 @@ type pageBuffer struct {
 	closed    bool // takes no more records
 }
 
-func (p *pageBuffer) reset(page layout.Generation) {
+func (p *pageBuffer) reset(page layout.Page) {
 	p.reuse.Lock()
-	p.generation.Store(uint64(page))
+	p.generation.Store(uint64(page.Generation))
 	p.resumed = 0
 	p.reuse.Unlock()
-	p.footer, p.summary = layout.Footer{Page: page}, p.summary[:0]
+	p.slot, p.footer, p.summary = page.Slot, layout.Footer{Page: page.Generation}, p.summary[:0]
 	p.filled, p.written, p.flushed, p.receipted, p.closed = 0, 0, 0, 0, false
+}
+
+// resume takes up a page that an earlier run left open.
+func (p *pageBuffer) resume(d *Disk, open *scan) {
+	d.Each(&open.Listing, nil, func(_ int, e *layout.Entry) {
+		p.list(d.Superblock, e)
+		if e.Position < open.receipted {
+			p.receipted = len(p.summary)
+		}
+	})
+	p.filled = blockdev.AlignUp(open.end)
+	p.written, p.flushed, p.resumed = p.filled, p.filled, p.filled
+	// Torn records may hide in unreadable sectors, and must not end up after newer ones.
+	// And a summary that is there already must not be mistaken for the whole page's.
+	p.closed = open.bad.Cause != nil || open.hasFooter
 }
 
 // copyOut fills dst from the page at offset, if the page is still in this buffer.

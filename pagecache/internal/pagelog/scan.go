@@ -1,6 +1,7 @@
 package pagelog
 
 import (
+	"rackcache/blockdev"
 	"rackcache/pagecache/internal/layout"
 )
 
@@ -14,54 +15,92 @@ type scan struct {
 	receipted layout.Position
 	// unreceiptedHeads may have outlived their extents in a power cut.
 	unreceiptedHeads map[layout.Position]bool
-	// readError is set if some sectors could not be read.
-	readError error
+	// hasFooter says that sealing had begun.
+	hasFooter bool
+	bad       BadSectors
 }
 
-func (r *Ring) scan(image []byte, page layout.Generation) *scan {
+// scan reads a whole page. Knowing how many entries it must have, if the caller
+// does, settles whether unreadable sectors hide any.
+func (d *Disk) scan(page layout.Page, entries int) (*scan, error) {
+	image, err := blockdev.NewHugeArena(d.PageBytes)
+	if err != nil {
+		return nil, err
+	}
+	defer image.Free()
 	s := &scan{Listing: Listing{Page: page}, unreceiptedHeads: map[layout.Position]bool{}}
-	s.readError = r.Salvage(image, page, 0, r.PageBytes)
+	if s.bad, err = d.Salvage(image, page.Slot, 0, d.PageBytes); err != nil {
+		return nil, err
+	}
+	if footer, err := d.DecodeFooter(image); err == nil && footer.Page == page.Generation {
+		s.hasFooter, entries = true, footer.Entries
+	}
 
-	var receipts [][]byte
-	s.end = r.walk(image, page, 0, func(kind layout.Kind, raw []byte, at layout.Position) {
+	// A flush ends at a sector's end, so its receipt lists all that its sectors hold.
+	receiptedSectors, cursor := make([]bool, d.PageBytes/blockdev.Alignment), 0
+	for _, listed := range d.readReceipts(s, image) {
+		// A receipt that does not parse adds nothing; its records stand on their own.
+		_ = d.EachEntry(listed, page.Generation, func(e *layout.Entry) {
+			if _, offset := d.Locate(e.Position); offset >= cursor {
+				d.addSoundRecords(s, image[:offset], cursor)
+				s.Summary = d.AppendEntry(s.Summary, e)
+				cursor = offset + e.RecordBytes()
+				s.receipted = e.Position + layout.Position(e.RecordBytes())
+				for sector := offset / blockdev.Alignment; sector*blockdev.Alignment < cursor; sector++ {
+					receiptedSectors[sector] = true
+				}
+			}
+		})
+	}
+	end := max(s.end, cursor)
+	d.addSoundRecords(s, image[:end], cursor)
+	_ = d.setSummary(&s.Listing, s.Summary) // Each entry was checked as it was added.
+	s.end = end
+
+	if entries == layout.UnknownEntries || s.Entries < entries {
+		// Records follow each other closely, so the first that was not found would have
+		// its header right after end. The page's last sector never holds a record.
+		limit := min(blockdev.AlignUp(end)+layout.MaxHeaderBytes, d.PageBytes-blockdev.Alignment)
+		for _, offset := range s.bad.Offsets {
+			if offset < limit && !receiptedSectors[offset/blockdev.Alignment] {
+				s.Incomplete = s.bad.Cause
+			}
+		}
+	}
+	return s, nil
+}
+
+// readReceipts returns the entries of each sound receipt, and sets the scan's end
+// and checkpoint.
+func (d *Disk) readReceipts(s *scan, image []byte) (receipts [][]byte) {
+	s.end = d.walk(image, s.Generation, 0, func(kind layout.Kind, raw []byte, at layout.Position) {
 		if kind != layout.KindReceipt {
 			return
 		}
-		if record, err := r.DecodeRecord(raw, at); err == nil {
-			if checkpoint, entries, err := layout.DecodeReceipt(record.Data); err == nil {
+		if record, err := d.DecodeRecord(raw, at); err == nil {
+			if checkpoint, entries, err := layout.DecodeReceipt(&record); err == nil {
 				s.Checkpoint, receipts = checkpoint, append(receipts, entries)
 			}
 		}
 	})
-
-	cursor := 0
-	for _, entries := range receipts {
-		// A receipt that does not parse adds nothing; its records stand on their own.
-		_ = r.EachEntry(entries, page, func(e *layout.Entry) {
-			if _, offset := r.Locate(e.Position); offset >= cursor {
-				r.addSoundRecords(s, image[:offset], cursor)
-				s.Summary = r.AppendEntry(s.Summary, e)
-				cursor = offset + e.RecordBytes()
-				s.receipted = e.Position + layout.Position(e.RecordBytes())
-			}
-		})
-	}
-	r.addSoundRecords(s, image[:max(s.end, cursor)], cursor)
-	return s
+	return receipts
 }
 
-func (r *Ring) addSoundRecords(s *scan, image []byte, from int) {
-	r.walk(image, s.Page, from, func(kind layout.Kind, raw []byte, at layout.Position) {
+func (d *Disk) addSoundRecords(s *scan, image []byte, from int) {
+	if from == len(image) {
+		return
+	}
+	d.walk(image, s.Generation, from, func(kind layout.Kind, raw []byte, at layout.Position) {
 		if kind == layout.KindReceipt {
 			return
 		}
-		record, err := r.DecodeRecord(raw, at)
+		record, err := d.DecodeRecord(raw, at)
 		if err != nil {
 			return
 		}
-		entry := layout.Describe(&record, r.Fingerprint(record.Key))
+		entry := layout.Describe(&record, d.Fingerprint(record.Key))
 		entry.Position = at
-		s.Summary = r.AppendEntry(s.Summary, &entry)
+		s.Summary = d.AppendEntry(s.Summary, &entry)
 		s.Checkpoint.Stamp = max(s.Checkpoint.Stamp, record.Stamp)
 		if kind == layout.KindHead {
 			s.unreceiptedHeads[at] = true
@@ -70,14 +109,14 @@ func (r *Ring) addSoundRecords(s *scan, image []byte, from int) {
 }
 
 // walk visits each record with a sound header, and returns the end of the last.
-func (r *Ring) walk(image []byte, page layout.Generation, from int, visit func(layout.Kind, []byte, layout.Position)) int {
+func (d *Disk) walk(image []byte, page layout.Generation, from int, visit func(layout.Kind, []byte, layout.Position)) int {
 	for {
-		start, end, found := r.NextRecord(image, page, from)
+		start, end, found := d.NextRecord(image, page, from)
 		if !found {
 			return from
 		}
 		raw := image[start:end]
-		visit(layout.ParseRecord(raw).Kind, raw, r.Start(page)+layout.Position(start))
+		visit(layout.ParseRecord(raw).Kind, raw, d.Start(page)+layout.Position(start))
 		from = end
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"rackcache/blockdev/faulty"
 	"rackcache/blockdev/testbed"
+	"rackcache/pagecache/internal/diskhealth"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 )
@@ -15,8 +16,16 @@ import (
 // kinds are those of the records that were replayed.
 type kinds []layout.Kind
 
-func (*kinds) BeginPage(*pagelog.Listing)      {}
-func (k *kinds) Apply(e *layout.Entry)         { *k = append(*k, e.Kind) }
+type recorder struct {
+	disk *pagelog.Disk
+	kinds
+}
+
+func (r *recorder) Apply(listing *pagelog.Listing) error {
+	r.disk.Each(listing, nil, func(_ int, e *layout.Entry) { r.kinds = append(r.kinds, e.Kind) })
+	return nil
+}
+
 func (k *kinds) HasExtents(*layout.Entry) bool { return slices.Contains(*k, layout.KindExtent) }
 
 // Reclaim may copy an extent after its head.
@@ -37,9 +46,13 @@ func TestAnUnreceiptedHeadNeedsItsExtentsInAnyOrder(t *testing.T) {
 		super, err := layout.NewSuperblock(layout.MinCapacity)
 		testbed.Must(t, err)
 		device := faulty.New(layout.MinCapacity, 1)
-		ring := pagelog.NewRing(device, super)
-		survey, _ := replay(t, ring)
-		log, err := ring.Resume(survey, time.Hour, time.Hour, slog.New(slog.DiscardHandler))
+		testbed.Must(t, pagelog.Format(device, super))
+		logger := slog.New(slog.DiscardHandler)
+		watched := diskhealth.Watch(device, time.Hour, logger)
+		defer watched.Stop()
+		disk := pagelog.NewDisk(watched, super)
+		survey, _ := replay(t, disk)
+		log, err := disk.Resume(survey, pagelog.Options{SyncInterval: time.Hour, Logger: logger, Annotate: func(*layout.Anchor) {}, OnFailure: func() {}})
 		testbed.Must(t, err)
 		for _, record := range c.appended {
 			record.Sums = layout.AppendSums(nil, record.Data)
@@ -49,15 +62,16 @@ func TestAnUnreceiptedHeadNeedsItsExtentsInAnyOrder(t *testing.T) {
 		device.CutPower() // The receipt would go with the next flush.
 		_ = log.Close()
 		device.Reboot()
-		if _, got := replay(t, ring); !slices.Equal(got, c.want) {
+		if _, got := replay(t, disk); !slices.Equal(got, c.want) {
 			t.Errorf("%s: replayed %v, want %v", name, got, c.want)
 		}
 	}
 }
 
-func replay(t *testing.T, ring *pagelog.Ring) (survey *pagelog.Survey, replayed kinds) {
-	survey, err := ring.Survey()
+func replay(t *testing.T, disk *pagelog.Disk) (*pagelog.Survey, kinds) {
+	survey, err := disk.Survey(nil)
 	testbed.Must(t, err)
-	testbed.Must(t, ring.Replay(survey, &replayed))
-	return survey, replayed
+	r := &recorder{disk: disk}
+	testbed.Must(t, disk.Replay(survey, r))
+	return survey, r.kinds
 }

@@ -35,18 +35,19 @@ type slot struct {
 	first, blocks uint8
 	state         slotState
 	hits          uint8
-	frame         uint32
+	frame         uint16 // a partition has a few thousand at most
+	drive         uint8
 	offset        uint32
 	length        uint32
 }
 
 func (s *slot) holds(id ID) bool {
-	return s.position == id.Position && s.first == id.FirstBlock && s.blocks == id.Blocks && s.state != empty
+	return s.position == id.Position && s.drive == id.Drive && s.first == id.FirstBlock && s.blocks == id.Blocks && s.state != empty
 }
 
 type frame struct {
 	pins   atomic.Int32 // raised only under the partition's lock
-	number uint32
+	number uint16
 	bytes  []byte
 	filled int
 	items  []uint32 // slots that pointed here at some time
@@ -71,7 +72,7 @@ func (p *partition) init(memory []byte, slots []slot) {
 	p.slots, p.frames = slots, make([]frame, len(memory)/MaxItemBytes)
 	for i := len(p.frames) - 1; i >= 0; i-- {
 		f := &p.frames[i]
-		f.number, f.bytes = uint32(i), memory[i*MaxItemBytes:][:MaxItemBytes]
+		f.number, f.bytes = uint16(i), memory[i*MaxItemBytes:][:MaxItemBytes]
 		p.free = append(p.free, f)
 	}
 }
@@ -123,7 +124,7 @@ func (p *partition) add(id ID, hash uint64, data []byte) (Pin, bool) {
 	if p.slots != nil {
 		number, s := p.lookup(id, hash)
 		*s = slot{
-			position: id.Position, first: id.FirstBlock, blocks: id.Blocks, state: live,
+			position: id.Position, drive: id.Drive, first: id.FirstBlock, blocks: id.Blocks, state: live,
 			frame: f.number, offset: uint32(offset), length: uint32(len(data)),
 		}
 		f.items = append(f.items, number)

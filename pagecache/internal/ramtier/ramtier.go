@@ -8,6 +8,7 @@
 package ramtier
 
 import (
+	"math"
 	"math/bits"
 	"sync/atomic"
 	"unsafe"
@@ -29,12 +30,13 @@ const (
 	bytesPerSlot = 1024
 )
 
-// An ID names some blocks of the record at a position. A position is never
+// An ID names some blocks of the record at a position of a drive. A position is never
 // used twice, so nothing here ever needs to be invalidated.
 type ID struct {
 	Position   layout.Position
 	FirstBlock uint8
 	Blocks     uint8
+	Drive      uint8
 }
 
 // A Pin keeps an item's bytes in place. The zero value pins nothing.
@@ -64,7 +66,7 @@ func New(size int64) (*Tier, error) {
 	count := int(min(max(size/minPartitionBytes, 1), maxPartitions))
 	const slotsPerFrame = MaxItemBytes / bytesPerSlot
 	const frameCost = MaxItemBytes + slotsPerFrame*(slotBytes+4)
-	frames := max(int(size)/count/frameCost, minFrames)
+	frames := min(max(int(size)/count/frameCost, minFrames), math.MaxUint16)
 
 	arena, err := blockdev.NewHugeArena(count * frames * MaxItemBytes)
 	if err != nil {
@@ -87,7 +89,7 @@ func New(size int64) (*Tier, error) {
 
 // route returns an item's partition, and a hash that is independent of it.
 func (t *Tier) route(id ID) (*partition, uint64) {
-	hash := (uint64(id.Position) ^ uint64(id.FirstBlock)<<56) * 0x9e3779b97f4a7c15
+	hash := (uint64(id.Position) ^ uint64(id.FirstBlock)<<56 ^ uint64(id.Drive)<<48) * 0x9e3779b97f4a7c15
 	hash = (hash ^ hash>>32) * 0xd6e8feb86659fd93
 	i, rest := bits.Mul64(hash, uint64(len(t.partitions)))
 	return &t.partitions[i], rest

@@ -1,9 +1,11 @@
 package retention
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 )
 
@@ -11,44 +13,52 @@ import (
 const rememberedTicks = 4 * layout.TicksPerCapacity
 
 // A Clock measures time in uploads: against the device or against the index,
-// whichever fills faster. Count and Set need a lock; the rest does not.
+// whichever fills faster. It is safe for concurrent use.
 type Clock struct {
-	now                    atomic.Uint64
-	tickBytes, tickRecords int64
-	bytes, records         int64
-	ended                  [rememberedTicks]atomic.Int64 // Unix nanoseconds
+	now  atomic.Uint64
+	tick index.Usage
+	mu   sync.Mutex // guards used, and changes to now
+	used index.Usage
+	// ended is counted from started, which is monotonic, so setting the date changes no age.
+	started time.Time
+	ended   [rememberedTicks]atomic.Int64
 }
 
-// NewClock returns a clock for a store that holds so many bytes or records.
-func NewClock(capacity, maxRecords int64) *Clock {
-	return &Clock{tickBytes: capacity / layout.TicksPerCapacity, tickRecords: max(maxRecords/layout.TicksPerCapacity, 1)}
+// NewClock returns a clock for a store of that geometry.
+func NewClock(g Geometry) *Clock {
+	tick := index.Usage{Bytes: g.Capacity / layout.TicksPerCapacity, Weight: (g.MaxWeight + layout.TicksPerCapacity - 1) / layout.TicksPerCapacity}
+	return &Clock{tick: tick, started: time.Now()}
 }
 
 // Now returns the current tick.
 func (c *Clock) Now() uint64 { return c.now.Load() }
 
 // Count adds an uploaded record, and reports whether the clock has advanced.
-func (c *Clock) Count(recordBytes int) bool {
-	c.bytes += int64(recordBytes)
-	c.records++
-	ticks := c.bytes / c.tickBytes
-	switch {
-	case ticks > 0:
-		c.bytes, c.records = c.bytes%c.tickBytes, 0
-	case c.records >= c.tickRecords:
-		ticks, c.bytes, c.records = 1, 0, 0
-	default:
+func (c *Clock) Count(record index.Usage) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.used.Bytes += record.Bytes
+	c.used.Weight += record.Weight
+	if c.used.Bytes < c.tick.Bytes && c.used.Weight < c.tick.Weight {
 		return false
 	}
-	c.Set(c.Now()+uint64(ticks), time.Now())
+	ticks := max(c.used.Bytes/c.tick.Bytes, c.used.Weight/c.tick.Weight)
+	c.used = index.Usage{Bytes: max(c.used.Bytes-ticks*c.tick.Bytes, 0), Weight: max(c.used.Weight-ticks*c.tick.Weight, 0)}
+	c.set(c.Now()+uint64(ticks), time.Now())
 	return true
 }
 
 // Set advances the clock to a tick that began at the given time.
 func (c *Clock) Set(tick uint64, at time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.set(tick, at)
+}
+
+func (c *Clock) set(tick uint64, at time.Time) {
 	now := c.Now()
 	for past := tick; past > now && tick-past < rememberedTicks; past-- {
-		c.ended[(past-1)%rememberedTicks].Store(at.UnixNano())
+		c.ended[(past-1)%rememberedTicks].Store(int64(at.Sub(c.started)))
 	}
 	c.now.Store(max(now, tick))
 }
@@ -60,5 +70,5 @@ func (c *Clock) Since(age int) time.Duration {
 	if back == 0 {
 		return 0
 	}
-	return time.Since(time.Unix(0, c.ended[(now-back)%rememberedTicks].Load()))
+	return time.Since(c.started) - time.Duration(c.ended[(now-back)%rememberedTicks].Load())
 }

@@ -1,0 +1,137 @@
+package index
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+
+	"rackcache/pagecache/internal/layout"
+)
+
+// BeginLoad sizes the index for about that many entries. Until EndLoad it keeps no
+// totals, because goroutines that each fill shards of their own would meet at them.
+func (x *Index) BeginLoad(entries int) {
+	x.loading = true
+	x.eachShard(func(s *shard, number int) { s.fit(max(entries/Shards, s.count), number) })
+}
+
+// LoadedWeight is Weight for an index that is being loaded.
+func (x *Index) LoadedWeight() (weight int64) {
+	for i := range uint64(Shards) {
+		s := x.lock(i)
+		weight += int64(s.count + spanWeight*len(s.spans))
+		s.mu.Unlock()
+	}
+	return weight
+}
+
+// EndLoad counts the totals, and gives back what BeginLoad took in vain.
+func (x *Index) EndLoad() {
+	x.loading = false
+	x.objects.Store(0)
+	x.entries.Store(0)
+	x.spans.Store(0)
+	clear(x.byTick[:])
+	x.eachShard(func(s *shard, number int) {
+		// Marks span a few laps, so nearly all can be added up here, where no other core writes.
+		var recent [4 * layout.TicksPerCapacity]struct {
+			mark layout.Mark
+			Usage
+		}
+		objects := int64(0)
+		for i := range s.slots {
+			found := &s.slots[i]
+			if found.kind == 0 {
+				continue
+			}
+			if found.kind != layout.KindExtent {
+				objects++
+			}
+			sum, usage := &recent[found.mark.Tick()%len(recent)], found.usage()
+			if sum.Weight > 0 && sum.mark.Tick() != found.mark.Tick() {
+				x.byTick.add(found.mark, usage, 1)
+				continue
+			}
+			sum.mark, sum.Bytes, sum.Weight = found.mark, sum.Bytes+usage.Bytes, sum.Weight+usage.Weight
+		}
+		for i := range recent {
+			if recent[i].Weight > 0 {
+				x.byTick.add(recent[i].mark, recent[i].Usage, 1)
+			}
+		}
+		x.objects.Add(objects)
+		x.entries.Add(int64(s.count))
+		x.spans.Add(int64(len(s.spans)))
+		s.fit(s.count, number)
+	})
+}
+
+// RestoreMarks applies one lane's part of the data of a marks record, while loading.
+func (x *Index) RestoreMarks(data []byte, savedAt layout.Position, lane *layout.Lane) {
+	for high, mark := range layout.Marks(data) {
+		if !lane.Has(high) {
+			continue
+		}
+		s := x.lock(high)
+		if s.count > 0 {
+			for i := s.seek(high); s.slots[i].kind != 0 && s.slots[i].high == high; i++ {
+				if s.slots[i].position < savedAt {
+					s.slots[i].mark = mark
+				}
+			}
+		}
+		s.mu.Unlock()
+	}
+}
+
+// EvictOldest removes about the given share of the entries, those that were wanted
+// longest ago, and counts the objects among them. It removes at least one entry.
+func (x *Index) EvictOldest(share float64, clock uint64) (objects int64) {
+	type rank struct {
+		age      int
+		position layout.Position
+	}
+	oldestFirst := func(a, b rank) int { return cmp.Or(b.age-a.age, cmp.Compare(a.position, b.position)) }
+	// A table's order is that of a hash, so its first entries are a fair sample.
+	const sampleSize = 8192
+	var sample []rank
+	for i := uint64(0); i < Shards && len(sample) < sampleSize; i++ {
+		s := x.lock(i)
+		for j := 0; j < len(s.slots) && len(sample) < sampleSize; j++ {
+			if s.slots[j].kind != 0 {
+				sample = append(sample, rank{s.slots[j].mark.Age(clock), s.slots[j].position})
+			}
+		}
+		s.mu.Unlock()
+	}
+	if len(sample) == 0 {
+		return 0
+	}
+	slices.SortFunc(sample, oldestFirst)
+	last := sample[min(int(share*float64(len(sample))), len(sample)-1)]
+	return x.RemoveAll(func(position layout.Position, mark layout.Mark) bool {
+		return oldestFirst(rank{mark.Age(clock), position}, last) <= 0
+	})
+}
+
+// Common returns the fingerprints that are in both indexes. Tables are sorted, so this
+// is one pass over each. Nothing may change either index meanwhile.
+func (x *Index) Common(other *Index) (common []layout.Fingerprint) {
+	var mu sync.Mutex // guards common
+	x.eachShard(func(ours *shard, number int) {
+		theirs, j := &other.shards[number].table, 0
+		for i := range ours.slots {
+			s := &ours.slots[i]
+			for s.kind != 0 && j < len(theirs.slots) && (theirs.slots[j].kind == 0 || theirs.slots[j].high < s.high) {
+				j++
+			}
+			f := layout.Fingerprint{High: s.high, Low: s.low}
+			if s.kind != 0 && j < len(theirs.slots) && theirs.slots[j].high == s.high && theirs.find(f) >= 0 {
+				mu.Lock()
+				common = append(common, f)
+				mu.Unlock()
+			}
+		}
+	})
+	return common
+}

@@ -1,0 +1,47 @@
+package index
+
+import (
+	"sync/atomic"
+
+	"rackcache/pagecache/internal/layout"
+)
+
+// Usage is what some records take of the device, and of the index.
+type Usage struct {
+	Bytes  int64
+	Weight int64 // in units of EntryBytes
+}
+
+// UsageOf returns what one record takes, with its summary entry.
+func UsageOf(e *layout.Entry) Usage {
+	usage := Usage{int64(e.RecordBytes() + e.Bytes()), 1}
+	if e.Kind == layout.KindHead {
+		usage.Weight += spanWeight * int64(e.DataBytes/layout.SpanBytes)
+	}
+	return usage
+}
+
+// usage is UsageOf from what a slot knows. It takes every head to have one span.
+func (s *slot) usage() Usage {
+	e := s.entry()
+	if s.kind == layout.KindHead {
+		return Usage{int64(e.HeaderBytes + layout.FixedEntryBytes + 2*layout.SpanBytes), 1 + spanWeight}
+	}
+	return Usage{int64(e.HeaderBytes+layout.FixedEntryBytes) + e.Size, 1}
+}
+
+// usageByTick adds up the entries by their marks. From it, reclaim knows how much
+// clients want of the whole store before it has looked at any page.
+type usageByTick [layout.MarkTicks]struct{ bytes, weight atomic.Int64 }
+
+func (u *usageByTick) add(mark layout.Mark, usage Usage, sign int64) {
+	tick := &u[mark.Tick()]
+	tick.bytes.Add(sign * usage.Bytes)
+	tick.weight.Add(sign * usage.Weight)
+}
+
+// UsageAt returns the usage of the entries that were last wanted at a tick.
+func (x *Index) UsageAt(clock uint64) Usage {
+	tick := &x.byTick[layout.StoredAt(clock).Tick()]
+	return Usage{tick.bytes.Load(), tick.weight.Load()}
+}
