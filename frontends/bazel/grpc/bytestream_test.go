@@ -208,7 +208,7 @@ func TestStalledZstdUploadsDoNotBlockOthers(t *testing.T) {
 		blob := testbed.Content(i, mib)
 		stalled.begin(pieces(named(zstdUpload, blob), 0, b.compress(blob)[:500], 500))
 	}
-	testbed.Eventually(t, "they hold decoders", func() bool { return b.Budget.Stats().UsedBytes > 30*mib })
+	testbed.Eventually(t, "they hold decoders", func() bool { return b.Budget.Stats().UsedBytes > 20*mib })
 	blob := testbed.Content(100, mib)
 	b.write(named(zstdUpload, blob), 0, b.compress(blob), len(b.compress(blob)))
 	b.reads(named("blobs", blob), 0, 0, blob)

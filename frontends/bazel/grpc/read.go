@@ -64,17 +64,24 @@ func (c call) read() error {
 
 // sendRange sends whole extents while there is memory for them, and small pieces otherwise.
 func (c call) sendRange(blob *pagecache.Object, offset, end int64, send func(call, pagecache.Chunk) error) error {
-	reader := blob.NewReader(offset, end-offset)
-	defer func() { _ = reader.Close() }()
+	var reader *pagecache.Reader // It reads ahead, so it is open only while there is memory.
+	stopReading := func() {
+		if reader != nil {
+			_, reader = reader.Close(), nil
+		}
+	}
+	defer stopReading()
 	for offset < end {
 		var chunk pagecache.Chunk
 		var err error
 		if c.TryReserve(min(end-offset, maxChunkBytes)) {
+			if reader == nil {
+				reader = blob.NewReader(offset, end-offset)
+			}
 			chunk, err = reader.Next()
-		} else if chunk, err = blob.View(offset, min(end-offset, pieceBytes)); err == nil {
-			_ = reader.Close()
-			next := offset + int64(len(chunk.Bytes))
-			reader = blob.NewReader(next, end-next)
+		} else {
+			stopReading()
+			chunk, err = blob.View(offset, min(end-offset, pieceBytes))
 		}
 		if err != nil {
 			return err

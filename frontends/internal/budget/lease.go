@@ -68,7 +68,9 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 	switch {
 	case a.closed:
 		return overShare
-	case !exempt && a.claimed+bytes > max(minShareBytes, b.free()-b.reserve):
+	// The claim counts once as held, once as no longer free, and once more so that large
+	// claims leave room in the share for the connection's small ones.
+	case !exempt && a.claimed+bytes > minShareBytes && a.claimed+3*bytes > b.free()-b.reserve:
 		return overShare
 	case needed && b.mayOverdraw(l):
 		b.used.Add(bytes)

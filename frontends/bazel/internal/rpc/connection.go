@@ -14,11 +14,21 @@ import (
 	"rackcache/frontends/internal/budget"
 )
 
+const (
+	// downloadQueueBytes keep a connection busy. More would only wait in the transport.
+	downloadQueueBytes = 4 << 20
+	// A download stops waiting for its turn in that queue when none has ended for
+	// turnTimeout, since the client may mean to read those ahead of it only afterwards.
+	// After maxTurnWait the link is slow enough for small messages to fill it.
+	turnTimeout, maxTurnWait = 250 * time.Millisecond, 5 * time.Second
+)
+
 // A connection is what the calls on one socket share.
 type connection struct {
 	account *budget.Account
 	// downloads has them take turns, once downloadQueueBytes are queued.
-	downloads *semaphore.Weighted
+	downloads  *semaphore.Weighted
+	turnsEnded atomic.Int64
 	// queuedBytes of replies wait in the transport, and written counts those that left it.
 	queuedBytes, written atomic.Int64
 }
@@ -49,6 +59,23 @@ func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.Auth
 	}
 	go c.resetIfStalled(h.options.StallTimeout)
 	return socket, c, nil
+}
+
+func (c *connection) awaitTurn(ctx context.Context, bytes int64) bool {
+	ctx, giveUp := context.WithTimeout(ctx, maxTurnWait)
+	defer giveUp()
+	var watch func(seen int64)
+	watch = func(seen int64) {
+		time.AfterFunc(turnTimeout, func() {
+			if ended := c.turnsEnded.Load(); ended == seen || ctx.Err() != nil {
+				giveUp()
+			} else {
+				watch(ended)
+			}
+		})
+	}
+	watch(c.turnsEnded.Load())
+	return c.downloads.Acquire(ctx, bytes) == nil
 }
 
 // addQueued also accounts for the write buffer, which is in use while anything is queued.

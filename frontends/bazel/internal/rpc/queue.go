@@ -50,7 +50,9 @@ func (q *replyQueue) remove(bytes int64) {
 	if bytes = min(bytes, q.bytes); bytes == 0 {
 		return
 	}
-	q.bytes -= bytes
+	if q.bytes -= bytes; q.turns > 0 {
+		q.connection.turnsEnded.Add(1)
+	}
 	q.setTurnsLocked(q.turns)
 	q.connection.written.Add(1)
 	q.connection.addQueued(-bytes)

@@ -1,9 +1,7 @@
 package rpc
 
 import (
-	"context"
 	"math"
-	"time"
 
 	"google.golang.org/grpc/encoding"
 	protocodec "google.golang.org/grpc/encoding/proto"
@@ -21,11 +19,6 @@ const (
 	minMessageBytes = 2 << 10
 	// SmallReplyBytes may always be sent, one message at a time.
 	SmallReplyBytes = minMessageBytes
-	// downloadQueueBytes keep a connection busy. More would only wait in the transport.
-	downloadQueueBytes = 4 << 20
-	// turnTimeout is how long a download waits for its turn in that queue. Those ahead of
-	// it may be ones that the client will read only afterwards.
-	turnTimeout = 250 * time.Millisecond
 )
 
 // codec passes on what is encoded already, and leaves the rest to the stock codec.
@@ -72,8 +65,7 @@ func (c *Call) Reserve(bytes int64) error {
 // TryReserve is Reserve for a download. If it is refused, the download goes on in
 // messages of SmallReplyBytes, one at a time.
 func (c *Call) TryReserve(bytes int64) bool {
-	downloads := c.replies.connection.downloads
-	if downloads.TryAcquire(bytes) && c.reserveForTurn(bytes) {
+	if c.replies.connection.downloads.TryAcquire(bytes) && c.reserveForTurn(bytes) {
 		return true
 	}
 	c.beginWait()
@@ -81,9 +73,7 @@ func (c *Call) TryReserve(bytes int64) bool {
 	if !c.replies.awaitEmpty(c.Context()) || c.refused {
 		return false
 	}
-	waiting, cancel := context.WithTimeout(c.Context(), turnTimeout)
-	defer cancel()
-	c.refused = bytes <= SmallReplyBytes || downloads.Acquire(waiting, bytes) != nil || !c.reserveForTurn(bytes)
+	c.refused = bytes <= SmallReplyBytes || !c.replies.connection.awaitTurn(c.Context(), bytes) || !c.reserveForTurn(bytes)
 	return !c.refused
 }
 
