@@ -94,7 +94,7 @@ func (c *cache) checkSize(size *int64) error {
 	case *size < 0:
 		return failure.Invalid.Errorf("the size %d is negative", *size)
 	case *size > limit:
-		return failure.TooLarge.Errorf("an archive of %d bytes is over the limit of %d, half the store", *size, limit)
+		return failure.TooLarge.Errorf("an archive of %d bytes is over the limit of %d, half the largest device", *size, limit)
 	}
 	return nil
 }

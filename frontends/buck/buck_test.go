@@ -242,7 +242,7 @@ func TestBadStoresStoreNothing(t *testing.T) {
 		b.refuses(b.frame(storing(data, nil), data), "0 keys")
 		b.refuses(b.frame(storing(data, nil, "aa", "XY"), data), "lowercase hex")
 		*sound.Payloads[0].SizeBytes = capacity
-		b.refuses(b.frame(sound, data), "half the store")
+		b.refuses(b.frame(sound, data), "half the largest device")
 		sound.Payloads = nil
 		b.refuses(b.frame(sound, data), "one payload")
 		for number := range operations {

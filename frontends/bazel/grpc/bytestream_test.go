@@ -124,7 +124,7 @@ func TestBadWritesStoreNothing(t *testing.T) {
 		"differs":                          {{ResourceName: name, Data: blob[:10]}, {ResourceName: name + "/x", WriteOffset: 10, Data: blob[10:]}},
 		"bad zstd":                         finished(pieces(zstdName, 0, blob, 100)),
 		"digest " + digest(blob).GetHash(): finished(pieces(zstdName, 0, b.compress(make([]byte, 100*mib)), 100)),
-		"half the store":                   finished(pieces(fmt.Sprintf("uploads/u/blobs/%s/%d", digest(blob).GetHash(), capacity), 0, blob, 100)),
+		"half the largest device":          finished(pieces(fmt.Sprintf("uploads/u/blobs/%s/%d", digest(blob).GetHash(), capacity), 0, blob, 100)),
 	} {
 		_, err := b.send(sent...)
 		b.fails(err, codes.InvalidArgument, words)

@@ -41,7 +41,7 @@ func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
 	case err != nil:
 		return 0, err
 	case r.digest.Size > limit:
-		return 0, fmt.Errorf("%w blob of %d bytes: the limit is %d, half the store", bazel.ErrInvalid, r.digest.Size, limit)
+		return 0, fmt.Errorf("%w blob of %d bytes: the limit is %d, half the largest device", bazel.ErrInvalid, r.digest.Size, limit)
 	case stream.offset < 0 || stream.offset > r.digest.Size:
 		return 0, fmt.Errorf("%w write_offset %d: it lies outside a blob of %d bytes", bazel.ErrInvalid, stream.offset, r.digest.Size)
 	}
