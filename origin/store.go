@@ -94,6 +94,9 @@ func (s *shared) HasBuckets() bool { return len(s.backings) > 0 }
 // Stats returns the figures of the device's store.
 func (s *Store) Stats() pagecache.Stats { return s.local.Stats() }
 
+// Devices returns the figures of each device.
+func (s *Store) Devices() []pagecache.DeviceStats { return s.local.Devices() }
+
 // Close gives the backlog until ctx ends to reach the buckets that work, and then
 // ends all work in the background. It leaves the device's store open.
 func (s *Store) Close(ctx context.Context) {

@@ -6,6 +6,15 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} is not serving; /readyz says why."}
+      - alert: RackcacheDeviceLost
+        expr: rackcache_disk_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has lost {{ $labels.device }}; rackcache status says why."}
+      - alert: RackcacheDeviceErrors
+        expr: increase(rackcache_disk_io_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.device }} of {{ $labels.instance }} has failed a {{ $labels.direction }}; check the device's health."}
       - alert: RackcacheDeviceDamaged
         expr: increase(rackcache_store_damaged_records_total[1h]) > 0
         labels: {severity: warning}

@@ -67,9 +67,12 @@ type machine struct {
 	halt func()
 }
 
-func boot(t *testing.T, root, device string) *machine {
+func boot(t *testing.T, root string, devices ...string) *machine {
 	testbed.NeedTools(t, "systemd-nspawn", "nsenter")
-	nspawn := exec.Command("systemd-nspawn", "-b", "-q", "--register=no", "--keep-unit", "--private-network", "--console=passive", "--bind="+device, "-D", root)
+	nspawn := exec.Command("systemd-nspawn", "-b", "-q", "--register=no", "--keep-unit", "--private-network", "--console=passive", "-D", root)
+	for _, device := range devices {
+		nspawn.Args = append(nspawn.Args, "--bind="+device)
+	}
 	testbed.Must(t, nspawn.Start())
 	m := &machine{t: t, halt: func() {
 		if nspawn.Process.Signal(syscall.SIGTERM) == nil {
@@ -107,19 +110,26 @@ func (m *machine) run(script string) string {
 	return output
 }
 
-func TestDeb(t *testing.T) {
-	root, blob := debianRoot(t), testbed.Content(1, 3*testbed.MiB)
-	device, disk := testbed.Loop(t, 600*testbed.MiB, 4096)
-	testbed.Run(t, "cp", built(t, "*_"+runtime.GOARCH+".deb"), root+"/root/first.deb")
-	testbed.Run(t, "cp", built(t, "later/*.deb"), root+"/root/later.deb")
-	testbed.Must(t, os.WriteFile(root+"/root/blob", blob, 0o600))
+// lentLoop returns a loop device whose owner is restored afterwards.
+func lentLoop(t *testing.T) (device, file string) {
+	device, file = testbed.Loop(t, 600*testbed.MiB, 4096)
 	before, err := os.Stat(device)
 	testbed.Must(t, err)
 	t.Cleanup(func() { testbed.Must(t, os.Chown(device, int(before.Sys().(*syscall.Stat_t).Uid), -1)) })
+	return device, file
+}
+
+func TestDeb(t *testing.T) {
+	root, blob := debianRoot(t), testbed.Content(1, 3*testbed.MiB)
+	device, disk := lentLoop(t)
+	second, _ := lentLoop(t)
+	testbed.Run(t, "cp", built(t, "*_"+runtime.GOARCH+".deb"), root+"/root/first.deb")
+	testbed.Run(t, "cp", built(t, "later/*.deb"), root+"/root/later.deb")
+	testbed.Must(t, os.WriteFile(root+"/root/blob", blob, 0o600))
 	url := fmt.Sprintf("http://127.0.0.1:8080/cas/%x", sha256.Sum256(blob))
 	readBack := "curl -fsS " + url + " | cmp - /root/blob"
 
-	m := boot(t, root, device)
+	m := boot(t, root, device, second)
 	says(t, m.run("dpkg -i /root/first.deb; rackcache status; ls -l /var/lib/rackcache/"), "of 1.0 GiB", "rackcache rackcache 1073741824")
 	says(t, m.run("zcat /usr/share/man/man1/rackcache.1.gz"), `\-\-disk\-path`)
 	says(t, m.run(`. /usr/share/bash-completion/completions/rackcache; COMP_WORDS=(rackcache token add --ro); COMP_CWORD=3; _rackcache; echo "${COMPREPLY[@]}"`), "--role")
@@ -137,9 +147,20 @@ func TestDeb(t *testing.T) {
 	m.run("systemctl kill -s KILL rackcache")
 	testbed.Eventually(t, "the service is back", func() bool { _, err := m.try(readBack); return err == nil })
 	says(t, m.run("dpkg -i /root/later.deb; "+readBack+"; rackcache status; cat /etc/rackcache/rackcache.toml"), "rackcache 999.0.0,", device)
+
+	both := "rackcache setup " + device + " " + second
+	says(t, m.run("! "+both+" "+second), "given twice")
+	says(t, m.run(both+" --force; systemctl restart rackcache; "+readBack+"; rackcache status"), "which is kept", "of 1.2 GiB")
+	m.run("curl -fsS -T /root/blob http://127.0.0.1:8080/kv/second; ls /var/lib/rackcache/devices-*.json")
 	m.halt()
+	m = boot(t, root, device, second)
+	m.run(readBack + "; curl -fsS http://127.0.0.1:8080/kv/second | cmp - /root/blob")
+	m.halt()
+
+	testbed.Must(t, os.RemoveAll(root+second))
 	m = boot(t, root, device)
-	m.run(readBack)
+	says(t, m.run(readBack+"; curl -fsS http://127.0.0.1:8080/readyz; curl -sS -I http://127.0.0.1:8080/kv/second; rackcache status; journalctl -u rackcache -o cat -p err"),
+		"404 Not Found", `lost: "there is no block device `+second, "a device is lost")
 
 	m.run(`systemctl stop rackcache; systemctl enable --now rackcache.socket
 		(for i in $(seq 400); do ` + readBack + `; done) & client=$!

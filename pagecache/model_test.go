@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -18,8 +19,7 @@ import (
 )
 
 const (
-	modelCapacity = 16 * mib
-	// All keys at their largest fit in half the capacity, so retention is owed.
+	// All keys at their largest fit in half the smallest capacity, so retention is owed.
 	modelKeys       = 12
 	modelValueBytes = 400 * kib
 )
@@ -44,6 +44,7 @@ func (e *modelEntry) current() version { return e.versions[len(e.versions)-1] }
 // A model is a plain map that a store must agree with.
 type model struct {
 	*rig
+	capacity int64
 	entries  map[string]*modelEntry
 	serial   int
 	uploaded int64
@@ -55,13 +56,16 @@ func (m *model) drawName(t *rapid.T) string {
 
 func modelKey(name string) pagecache.Key { return ordered.Key([]byte(name)) }
 
-func (m *model) owe(e *modelEntry) { e.owedUntil = m.uploaded + modelCapacity/3 }
+func (m *model) owe(e *modelEntry) { e.owedUntil = m.uploaded + m.capacity/3 }
 
 func (m *model) record(name string, v version) {
 	e := m.entries[name]
 	e.versions = append(e.versions, v)
 	m.uploaded += int64(len(v.data))
 	m.owe(e)
+	if m.options.SyncInterval == 0 {
+		e.versions = []version{v}
+	}
 }
 
 func (m *model) newVersion(data []byte) version {
@@ -159,7 +163,7 @@ func (m *model) doList(t *rapid.T) {
 }
 
 func (m *model) doChurn(t *rapid.T) {
-	bytes := int64(rapid.SampledFrom([]int{mib / 2, 2 * mib, 5 * mib}).Draw(t, "bytes"))
+	bytes := rapid.SampledFrom([]int64{1, 4, 10}).Draw(t, "32nds") * m.capacity / 32
 	m.churn(bytes)
 	m.uploaded += bytes
 }
@@ -168,6 +172,36 @@ func (m *model) allDurable() {
 	for _, e := range m.entries {
 		e.versions = []version{e.current()}
 	}
+}
+
+// doPassingErrors fails a share of the reads, the writes or both, while clients go on.
+func (m *model) doPassingErrors(t *rapid.T) {
+	ops := rapid.SampledFrom([][]faulty.Op{{faulty.Read}, {faulty.Write}, {faulty.Read, faulty.Write, faulty.Flush}}).Draw(t, "ops")
+	m.device.SetHook(failingAtRandom(rapid.Uint64().Draw(t, "seed"), rapid.SampledFrom([]float64{0.1, 0.5, 1}).Draw(t, "share"), ops...))
+	time.AfterFunc(2*time.Second, func() { m.device.SetHook(nil) })
+	for range rapid.IntRange(1, 8).Draw(t, "requests") {
+		name := m.drawName(t)
+		e := m.entries[name]
+		if got, err := m.read(modelKey(name)); err == nil && !bytes.Equal(got, e.current().data) {
+			t.Fatalf("%s: wrong bytes", name)
+		}
+		v := m.newVersion(m.drawData(t, modelValueBytes))
+		if m.Put(modelKey(name), v.meta(), v.data) == nil {
+			m.record(name, v)
+			continue
+		}
+		// An upload that was refused may have landed all the same.
+		time.Sleep(5 * time.Second)
+		m.uploaded += int64(len(v.data))
+		if object, err := m.Peek(modelKey(name)); err == nil {
+			if bytes.Equal(object.Meta(), v.meta()) {
+				e.versions = append(e.versions, v)
+			}
+			m.must(object.Close())
+		}
+	}
+	time.Sleep(5 * time.Second)
+	m.must(m.Health())
 }
 
 // doCrash cuts the power in the middle of uploads, and with them of reclaim.
@@ -214,28 +248,36 @@ func TestAgainstAModel(t *testing.T) {
 	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
 		_ = errors.Join(seed.Value.Set("1"), flag.Set("rapid.checks", "25"), flag.Set("rapid.steps", "100"))
 	}
-	var mostUploaded int64
+	var mostLaps int64
 	rapid.Check(t, func(t *rapid.T) {
-		device := faulty.New(modelCapacity, rapid.Uint64().Draw(t, "device"))
-		m := &model{rig: openRig(t, device, neverSync), entries: map[string]*modelEntry{}}
-		defer func() { _ = m.Close() }()
-		for i := range modelKeys {
-			m.entries[fmt.Sprintf("%c%d", 'a'+i%2, i)] = &modelEntry{versions: []version{{}}}
-		}
-		t.Repeat(map[string]func(*rapid.T){
-			"put": m.doPut, "compose": m.doCompose, "delete": m.doDelete,
-			"read": m.doRead, "list": m.doList, "churn": m.doChurn, "crash": m.doCrash,
-			"sync":    func(*rapid.T) { m.must(m.Sync()); m.allDurable() },
-			"restart": func(*rapid.T) { m.restart(); m.allDurable() },
+		rapid.SyncTest(t, func(t *rapid.T) {
+			capacity := rapid.SampledFrom([]int64{16 * mib, 21*mib + 12*kib, 32 * mib}).Draw(t, "capacity")
+			options := pagecache.Options{
+				SyncInterval: rapid.SampledFrom([]time.Duration{time.Hour, 100 * time.Millisecond, 0}).Draw(t, "sync"),
+				MemoryBytes:  rapid.SampledFrom([]int64{0, 16 * mib}).Draw(t, "memory"),
+				IndexBytes:   rapid.SampledFrom([]int64{0, mib}).Draw(t, "index"),
+			}
+			device := faulty.New(capacity, rapid.Uint64().Draw(t, "device"))
+			m := &model{rig: openRig(t, device, options), capacity: capacity, entries: map[string]*modelEntry{}}
+			defer func() { _ = m.Close() }()
+			for i := range modelKeys {
+				m.entries[fmt.Sprintf("%c%d", 'a'+i%2, i)] = &modelEntry{versions: []version{{}}}
+			}
+			t.Repeat(map[string]func(*rapid.T){
+				"put": m.doPut, "compose": m.doCompose, "delete": m.doDelete, "errors": m.doPassingErrors,
+				"read": m.doRead, "list": m.doList, "churn": m.doChurn, "crash": m.doCrash,
+				"sync":    func(*rapid.T) { m.must(m.Sync()); m.allDurable() },
+				"restart": func(*rapid.T) { m.restart(); m.allDurable() },
+			})
+			if loans := m.Stats().Loans; loans != 0 {
+				t.Fatalf("%d loans were never returned", loans)
+			}
+			m.must(m.Close())
+			m.expectDamage(0)
+			mostLaps = max(mostLaps, m.uploaded/capacity)
 		})
-		if loans := m.Stats().Loans; loans != 0 {
-			t.Fatalf("%d loans were never returned", loans)
-		}
-		m.must(m.Close())
-		m.expectDamage(0)
-		mostUploaded = max(mostUploaded, m.uploaded)
 	})
-	if mostUploaded < 2*modelCapacity {
-		t.Errorf("the longest run uploaded only %d bytes, and hardly wrapped around", mostUploaded)
+	if mostLaps < 2 {
+		t.Errorf("the longest run made only %d laps", mostLaps)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"rackcache/blockdev"
@@ -13,7 +12,6 @@ import (
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/retention"
-	"rackcache/pagecache/internal/stamps"
 )
 
 // MaxDevices is how many devices a store can have.
@@ -33,16 +31,11 @@ type Member struct {
 // that cannot be read is reported as lost, unless no other is left. On success the store
 // owns the devices, and closes them.
 func OpenSet(members []Member, options Options) (*Store, error) {
-	if len(members) == 0 || len(members) > MaxDevices {
-		return nil, fmt.Errorf("a store has from 1 to %d devices, not %d", MaxDevices, len(members))
+	o, err := newOpener(members, options)
+	if err != nil {
+		return nil, err
 	}
-	s := &Store{options: options.withDefaults()}
-	s.membership.init(s)
-	o := &opener{Store: s, anchors: map[*drive]*layout.Anchor{}}
-	for _, m := range members {
-		o.add(m, len(members) > 1)
-	}
-	for _, step := range []func() error{s.allocateMemory, o.identify, o.formSet, o.emptyOutdated, o.load, o.start} {
+	for _, step := range []func() error{o.allocateMemory, o.identify, o.formSet, o.emptyOutdated, o.load, o.start} {
 		if err := step(); err != nil {
 			o.abort()
 			return nil, err
@@ -51,7 +44,33 @@ func OpenSet(members []Member, options Options) (*Store, error) {
 	for _, d := range o.lost {
 		go d.device.Close() // It may hang, and there is nothing to lose.
 	}
-	return s, nil
+	return o.Store, nil
+}
+
+// CheckSet returns why OpenSet would refuse these devices as one store. It only reads.
+func CheckSet(members []Member) error {
+	o, err := newOpener(members, Options{})
+	if err != nil {
+		return err
+	}
+	defer o.abort()
+	o.checkOnly = true
+	if err = o.identify(); err == nil {
+		_, err = o.chooseSeed()
+	}
+	return err
+}
+
+func newOpener(members []Member, options Options) (*opener, error) {
+	if len(members) == 0 || len(members) > MaxDevices {
+		return nil, fmt.Errorf("a store has from 1 to %d devices, not %d", MaxDevices, len(members))
+	}
+	o := &opener{Store: &Store{options: options.withDefaults()}, anchors: map[*drive]*layout.Anchor{}}
+	o.membership.init(o.Store)
+	for _, m := range members {
+		o.add(m, len(members) > 1)
+	}
+	return o, nil
 }
 
 // An opener takes a store's drives through the steps of a start-up.
@@ -63,6 +82,8 @@ type opener struct {
 	surveys map[*drive]*pagelog.Survey
 	// abandoned says that a drive hangs, and its goroutines may still use the store's memory.
 	abandoned bool
+	// checkOnly lets a file that was cut short pass, as it gets its size back before a start.
+	checkOnly bool
 }
 
 func (o *opener) add(m Member, named bool) {
@@ -154,7 +175,7 @@ func (o *opener) identify() error {
 		} else if err != nil {
 			return err
 		}
-		if err := checkFits(super, d.device); err != nil {
+		if err := checkFits(super, d.device); err != nil && !o.checkOnly {
 			return refusal{err}
 		}
 		d.Disk = pagelog.NewDisk(d.device, super)
@@ -174,108 +195,6 @@ func (o *opener) anchor(d *drive) *layout.Anchor {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.anchors[d]
-}
-
-// formSet refuses devices that do not belong together, and has the empty ones join.
-func (o *opener) formSet() error {
-	mixed := false
-	for i, d := range o.drives {
-		if twin := slices.IndexFunc(o.drives[:i], func(other *drive) bool { return other.ID == d.ID }); twin >= 0 {
-			return fmt.Errorf("%s and %s are the same device, or copies of one; nothing was changed", o.drives[twin].name, d.name)
-		}
-		mixed = mixed || d.HashSeed != o.drives[0].HashSeed
-	}
-	if !mixed {
-		return nil
-	}
-	holdsData := map[*drive]bool{}
-	err := o.each(func(d *drive) error {
-		survey, err := d.Survey(nil)
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		holdsData[d] = err != nil || !survey.IsEmpty()
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	o.mu.Lock()
-	withData := slices.DeleteFunc(slices.Clone(o.drives), func(d *drive) bool { return !holdsData[d] })
-	o.mu.Unlock()
-	seed, err := chooseSet(o.drives, withData)
-	if err != nil {
-		return err
-	}
-	return o.each(func(d *drive) error {
-		if d.HashSeed == seed {
-			return nil
-		}
-		// The roster of its old set must be gone first, as it would outdate all our devices.
-		if err := d.upgrade(nil); err != nil {
-			return err
-		}
-		if err := d.Empty(0, layout.Roster{}); err != nil {
-			return err
-		}
-		d.HashSeed = seed
-		d.logger.Info("an empty device joins the store")
-		return cmp.Or(rewriteSuperblock(d.device, d.Superblock, d.logger), o.readAnchor(d))
-	})
-}
-
-// chooseSet returns the seed of the set that most devices belong to, among those that
-// hold data if any do. It refuses data of any other set.
-func chooseSet(all, withData []*drive) (seed [16]byte, err error) {
-	candidates := withData
-	if len(candidates) == 0 {
-		candidates = all
-	}
-	devices := map[[16]byte]int{}
-	for _, d := range all {
-		devices[d.HashSeed]++
-	}
-	chosen := slices.MaxFunc(candidates, func(a, b *drive) int { return devices[a.HashSeed] - devices[b.HashSeed] })
-	for _, d := range withData {
-		if d.HashSeed != chosen.HashSeed {
-			return seed, fmt.Errorf("%s holds the data of another store than %s does; nothing was changed; "+
-				"leave it out, or to empty it, run: rackcache format --force %s", d.name, chosen.name, d.name)
-		}
-	}
-	return chosen.HashSeed, nil
-}
-
-// emptyOutdated empties each device that the set has gone on without. It may hold values
-// that were since replaced or deleted, and nothing says which.
-func (o *opener) emptyOutdated() error {
-	o.hasher = o.drives[0].Superblock
-	rosters := []layout.Roster{o.membership.readCopy()}
-	var steps []layout.ClockStep
-	for _, d := range o.drives {
-		anchor := o.anchor(d)
-		rosters = append(rosters, anchor.Roster)
-		if n := len(anchor.Steps); n > 0 && (steps == nil || anchor.Steps[n-1].After > steps[len(steps)-1].After) {
-			steps = anchor.Steps
-		}
-	}
-	o.stamps = stamps.NewSource(steps, o.options.Logger)
-	latest := slices.MaxFunc(rosters, func(a, b layout.Roster) int { return cmp.Compare(a.Epoch, b.Epoch) })
-	o.membership.roster.Store(&latest)
-
-	// Every roster is judged before any device is written, and stays with its device until
-	// all are emptied. So a power cut in between loses no reason to empty one.
-	return o.each(func(d *drive) error {
-		anchor := o.anchor(d)
-		d.joined.Store(anchor.Joined)
-		if anchor.Roster.Epoch == 0 { // It has never taken an upload as part of a set.
-			d.joined.Store(latest.Epoch)
-		}
-		if !slices.ContainsFunc(rosters, func(r layout.Roster) bool { return r.Outdates(d.MemberID(), d.joined.Load()) }) {
-			return nil
-		}
-		d.logger.Warn("the store has gone on without this device, so it is emptied: what it holds may have been replaced or deleted since")
-		d.joined.Store(latest.Epoch)
-		return d.Empty(latest.Epoch, anchor.Roster)
-	})
 }
 
 // load rebuilds each index, in the same way after a crash as after a stop.

@@ -17,6 +17,7 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"rackcache/blockdev/faulty"
 	"rackcache/blockdev/testbed"
@@ -30,8 +31,9 @@ type history struct {
 	random   *rand.Rand
 	possible [allKeys][]edition
 	// unsure keys keep all their possibilities until they are written again.
-	unsure [allKeys]bool
-	latest edition
+	unsure      [allKeys]bool
+	latest      edition
+	fillerBytes int
 }
 
 // The first keptKeys are read often enough for promise 5. The others may be evicted.
@@ -56,15 +58,29 @@ func (h *history) change() error {
 		}
 		return err
 	case choice < 14:
-		return h.Put(key("filler %d", h.random.Int()), nil, make([]byte, 120*kib))
+		return h.Put(key("filler %d", h.random.Int()), nil, make([]byte, h.fillerBytes))
 	}
+	return h.write(i)
+}
+
+func (h *history) write(i int) error {
 	h.latest++
 	h.possible[i], h.unsure[i] = append(h.possible[i], h.latest), false
 	return h.Put(key("%d", i), nil, h.latest.bytes())
 }
 
+// writeRun writes the keys that are kept among ballast that is kept too, so that reclaim
+// retains their pages.
+func (h *history) writeRun() {
+	for i := range keptKeys {
+		h.must(h.write(i))
+		h.put(key("ballast %d", i), make([]byte, h.fillerBytes/2))
+	}
+}
+
 func (h *history) verify() {
 	for i, possible := range h.possible {
+		h.Size(key("ballast %d", i))
 		open, found := h.Get, edition(0)
 		if i >= keptKeys {
 			open, possible = h.Peek, append(possible, 0)
@@ -98,7 +114,7 @@ func TestTorturePowerCuts(t *testing.T) {
 		defer debug.SetGCPercent(debug.SetGCPercent(-1))
 		synctest.Test(t, func(t *testing.T) {
 			changes := 0
-			cutPower(t, func() {
+			cutPowerEachWay(t, func() {
 				synctest.Wait()
 				if changes++; changes%500 == 0 {
 					runtime.GC()
@@ -107,21 +123,32 @@ func TestTorturePowerCuts(t *testing.T) {
 			})
 		})
 	})
-	t.Run("racing", func(t *testing.T) { cutPower(t, func() {}) })
+	t.Run("racing", func(t *testing.T) { synctest.Test(t, func(t *testing.T) { cutPowerEachWay(t, func() {}) }) })
 }
 
-func cutPower(t *testing.T, beforeChange func()) {
-	seed, cuts := testbed.Seed(t), testbed.Effort(100, 10_000)
-	h := &history{rig: openRig(t, faulty.New(16*mib, seed), neverSync), random: rand.New(rand.NewPCG(seed, 1))}
+func cutPowerEachWay(t *testing.T, beforeChange func()) {
+	cutPower(t, 16*mib, neverSync, 0, beforeChange)
+	cutPower(t, 16*mib, pagecache.Options{IndexBytes: mib}, 0.02, beforeChange)
+	cutPower(t, 33*mib, pagecache.Options{SyncInterval: time.Hour, MemoryBytes: 8 * mib}, 0.1, beforeChange)
+}
+
+// cutPower also fails the given share of all I/O, while the power is on.
+func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShare float64, beforeChange func()) {
+	seed, cuts := testbed.Seed(t), testbed.Effort(100, 4000)
+	h := &history{rig: openRig(t, faulty.New(capacity, seed), options), random: rand.New(rand.NewPCG(seed, 1)), fillerBytes: int(capacity / 128)}
 	trace := crc32.NewIEEE()
 	defer func() { t.Logf("the trace of what outlasted each cut is %08x", trace.Sum32()) }()
 	for i := range h.possible {
 		h.possible[i] = []edition{0}
 	}
-	var written, copied int64
+	var written, copied, retained int64
 	inRecovery := 0
 	for cut := 0; cut < cuts; cut++ {
-		h.device.CutPowerAfter(h.random.IntN(40))
+		if cut%50 == 0 {
+			h.writeRun()
+		}
+		h.device.SetHook(failingAtRandom(h.random.Uint64(), errorShare, faulty.Read, faulty.Write, faulty.Flush))
+		h.device.CutPowerAfter(h.random.IntN(100))
 		for range 50 {
 			if beforeChange(); h.change() != nil {
 				break
@@ -129,14 +156,15 @@ func cutPower(t *testing.T, beforeChange func()) {
 		}
 		beforeChange()
 		h.device.CutPower()
+		h.device.SetHook(nil)
 		stats := h.Stats()
-		written, copied = written+stats.DeviceWrittenBytes, copied+stats.CopiedBytes
+		written, copied, retained = written+stats.DeviceWrittenBytes, copied+stats.CopiedBytes, retained+stats.RetainedPages
 		if _ = h.Close(); stats.EarlyEvictions > 0 {
 			t.Logf("before cut %d, %d records were evicted early", cut, stats.EarlyEvictions)
 		}
 		for h.device.Reboot(); h.random.IntN(10) == 0; h.device.Reboot() {
-			h.device.CutPowerAfter(0)
-			if _, err := pagecache.Open(h.device, neverSync); !errors.Is(err, faulty.ErrPowerCut) {
+			h.device.CutPowerAfter(h.random.IntN(5))
+			if _, err := pagecache.Open(h.device, options); !errors.Is(err, faulty.ErrPowerCut) {
 				t.Fatalf("a recovery without power gave %v", err)
 			}
 			inRecovery++
@@ -146,9 +174,10 @@ func cutPower(t *testing.T, beforeChange func()) {
 		fmt.Fprint(trace, h.possible, h.Stats().RecordBytes)
 	}
 	h.must(h.Close())
-	t.Logf("%d cuts and %d more in recovery, over %d laps; reclaim copied %d MiB", cuts, inRecovery, written/(16*mib), copied/mib)
-	if copied == 0 {
-		t.Fatal("reclaim was never at work")
+	t.Logf("%d cuts and %d more in recovery, over %d laps; reclaim copied %d MiB and retained %d pages",
+		cuts, inRecovery, written/capacity, copied/mib, retained)
+	if copied == 0 || retained == 0 {
+		t.Fatal("reclaim was not at work in both of its ways")
 	}
 }
 
@@ -158,8 +187,9 @@ func TestTortureCatchesMutants(t *testing.T) {
 		t.Skip("make torture runs this")
 	}
 	for name, m := range map[string]struct{ file, sound, broken string }{
-		"no flush":    {"internal/pagelog/flush.go", "return l.writes.around(l.device.Flush)", "return nil"},
-		"no checksum": {"internal/layout/record.go", "for block := first; len(data) > 0;", "for block := first; len(data) < 0;"},
+		"no flush":                          {"internal/pagelog/flush.go", "return l.device.Flush()", "return nil"},
+		"no dead records in retained pages": {"internal/layout/retain.go", "return ordinal/8 < len(*o) &&", "return false &&"},
+		"no checksum":                       {"internal/layout/record.go", "for block := first; len(data) > 0;", "for block := first; len(data) < 0;"},
 	} {
 		path, err := filepath.Abs(m.file)
 		testbed.Must(t, err)

@@ -8,9 +8,14 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// An upload that has added no extent for this long no longer counts by the size that it
-// announced, so a stalled client cannot keep others out with bytes that it never sends.
-const uploadIdleTime = 5 * time.Second
+// An upload counts against others by what it will have written within uploadHorizon at its
+// pace so far, so a slow client cannot keep them out with bytes that it only announces.
+// For uploadGrace its pace is unknown, and after uploadIdleTime without an extent it has none.
+const (
+	uploadGrace    = time.Second
+	uploadIdleTime = 5 * time.Second
+	uploadHorizon  = time.Minute
+)
 
 // uploads are those under way on a drive. Their extents are pinned, so together they must
 // leave reclaim some pages to free. Were they all let in, reclaim would have to take a
@@ -29,11 +34,24 @@ type claim struct {
 	// the writer is busy.
 	pinned                      []layout.Span
 	writtenBytes, expectedBytes int64
-	active                      time.Time
+	began, active               time.Time
 	revoked                     bool
 }
 
 func (c *claim) bytes() int64 { return max(c.writtenBytes, c.expectedBytes) }
+
+// likelyBytes is what the claim counts for against a new one. Only a large newcomer yields
+// to announcements, since little is lost if a small one has to be given up.
+func (c *claim) likelyBytes(now time.Time, trustAnnounced bool) int64 {
+	age := now.Sub(c.began)
+	switch {
+	case now.Sub(c.active) >= uploadIdleTime:
+		return 0
+	case age < uploadGrace && trustAnnounced:
+		return c.bytes()
+	}
+	return min(c.bytes(), c.writtenBytes*int64(1+uploadHorizon/max(age, uploadGrace)))
+}
 
 // maxPinnedBytes is the most that uploads may have written, and is below the share of the
 // store that reclaim can keep. Large uploads are admitted to a sixteenth less, so that they
@@ -43,7 +61,8 @@ func (d *drive) maxPinnedBytes() int64 { return d.Capacity / 16 * 13 }
 // admit returns a claim for an upload of the expected size, or of zero if that is unknown.
 func (d *drive) admit(expectedBytes int64) (*claim, error) {
 	u, limit, now := &d.uploads, d.maxPinnedBytes(), time.Now()
-	if expectedBytes > d.Capacity/64 {
+	large := expectedBytes > d.Capacity/64
+	if large {
 		limit -= d.Capacity / 16
 	}
 	u.mu.Lock()
@@ -51,16 +70,14 @@ func (d *drive) admit(expectedBytes int64) (*claim, error) {
 	if expectedBytes > 0 && u.claimedBytes+expectedBytes > limit {
 		var activeBytes int64
 		for other := range u.open {
-			if now.Sub(other.active) < uploadIdleTime {
-				activeBytes += other.bytes()
-			}
+			activeBytes += other.likelyBytes(now, large)
 		}
 		if activeBytes+expectedBytes > limit {
 			d.reportRefusal("an upload is refused, because those under way fill the store", expectedBytes, activeBytes)
 			return nil, fmt.Errorf("%w: they take %d bytes, and this one %d", ErrNoRoom, activeBytes, expectedBytes)
 		}
 	}
-	c := &claim{drive: d, active: now}
+	c := &claim{drive: d, began: now, active: now}
 	if u.open == nil {
 		u.open = map[*claim]struct{}{}
 	}

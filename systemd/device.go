@@ -78,26 +78,34 @@ func bestName(links, path string) (name string, lasting bool, err error) {
 }
 
 // Grant lets the service open this device and no other, now and after a reboot.
-func (d Device) Grant() error {
-	match, order := fmt.Sprintf(`KERNEL=="%s"`, filepath.Base(d.Path)), ""
-	if d.Lasting {
-		match = fmt.Sprintf(`SYMLINK=="%s"`, strings.TrimPrefix(d.Path, "/dev/"))
-		order = fmt.Sprintf("[Unit]\nWants=%[1]s.device\nAfter=%[1]s.device\n\n", unit.UnitNamePathEscape(d.Path))
+func (d Device) Grant() error { return Grant([]Device{d}) }
+
+// Grant lets the service open these devices and no others, now and after a reboot. At
+// boot the service waits for each, but starts without one that does not appear.
+func Grant(devices []Device) error {
+	var rules, order, allowed strings.Builder
+	trigger := []string{"trigger", "--settle"}
+	for _, d := range devices {
+		match := fmt.Sprintf(`KERNEL=="%s"`, filepath.Base(d.Path))
+		if d.Lasting {
+			match = fmt.Sprintf(`SYMLINK=="%s"`, strings.TrimPrefix(d.Path, "/dev/"))
+			fmt.Fprintf(&order, "Wants=%[1]s.device\nAfter=%[1]s.device\n", unit.UnitNamePathEscape(d.Path))
+		}
+		fmt.Fprintf(&rules, "SUBSYSTEM==\"block\", %s, ENV{RACKCACHE_DEVICE}=\"1\"\n", match)
+		fmt.Fprintf(&allowed, "DeviceAllow=%s rw\n", d.Path)
+		trigger = append(trigger, d.Path)
+		// The rule does this at each boot. Without udev, as in a container, this has to last.
+		if err := os.Chown(d.Path, d.uid, -1); err != nil {
+			return err
+		}
 	}
-	for path, text := range map[string]string{
-		ruleFile:   fmt.Sprintf("SUBSYSTEM==\"block\", %s, ENV{RACKCACHE_DEVICE}=\"1\"\n", match),
-		dropInFile: fmt.Sprintf("%s[Service]\nDeviceAllow=%s rw\n", order, d.Path),
-	} {
+	for path, text := range map[string]string{ruleFile: rules.String(), dropInFile: "[Unit]\n" + order.String() + "\n[Service]\n" + allowed.String()} {
 		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, []byte(notice+text), 0o644)); err != nil {
 			return err
 		}
 	}
-	// The rule does this at each boot. Without udev, as in a container, this has to last.
-	if err := os.Chown(d.Path, d.uid, -1); err != nil {
-		return err
-	}
 	if _, err := os.Stat("/run/udev/control"); err == nil {
-		if err := errors.Join(run("udevadm", "control", "--reload"), run("udevadm", "trigger", "--settle", d.Path)); err != nil {
+		if err := errors.Join(run("udevadm", "control", "--reload"), run("udevadm", trigger...)); err != nil {
 			return err
 		}
 	}

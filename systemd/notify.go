@@ -1,5 +1,5 @@
 // Package systemd owns the service's files and its dealings with systemd:
-// readiness, the watchdog, sockets, the journal, and access to one device. Outside
+// readiness, the watchdog, sockets, the journal, and access to devices. Outside
 // systemd, all but the last do nothing. It knows nothing of the cache.
 package systemd
 

@@ -12,7 +12,7 @@ func everySecond(show func(percent int)) pagecache.Progress {
 	return func(done, total int) {
 		if time.Since(shown) >= time.Second {
 			shown = time.Now()
-			show(100 * done / total)
+			show(100 * done / max(total, 1))
 		}
 	}
 }

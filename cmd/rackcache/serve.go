@@ -24,6 +24,7 @@ import (
 	"rackcache/frontends/keyvalue"
 	"rackcache/frontends/server"
 	"rackcache/origin"
+	"rackcache/pagecache"
 	"rackcache/systemd"
 )
 
@@ -63,7 +64,7 @@ func (c *serveCommand) Run() error {
 	if err = errors.Join(err, s.listen(inherited)); err != nil {
 		return err
 	}
-	local, err := c.Storage.open(s.Logger, everySecond(func(percent int) { systemd.Progress(fmt.Sprintf("Loading the index: %d%%", percent)) }))
+	local, err := c.Storage.open(s.Logger)
 	if err != nil {
 		return err
 	}
@@ -79,10 +80,7 @@ func (c *serveCommand) Run() error {
 	systemd.Ready()
 
 	go s.admin.Record(stopping)
-	go systemd.Watch(stopping, func() (string, error) {
-		stats := local.Stats()
-		return fmt.Sprintf("Serving %d objects; the device is %d%% full", stats.Objects, 100*stats.RecordBytes/stats.CapacityBytes), s.admin.Health()
-	})
+	go systemd.Watch(stopping, func() (string, error) { return summary(local), s.admin.Health() })
 	for stopping.Err() == nil {
 		select {
 		case <-hangUps:
@@ -95,6 +93,18 @@ func (c *serveCommand) Run() error {
 	systemd.Stopping()
 	s.drain(store)
 	return local.Close()
+}
+
+// summary is the line that systemctl status shows.
+func summary(store *pagecache.Store) string {
+	stats := store.Stats()
+	line := fmt.Sprintf("Serving %d objects; the store is %d%% full", stats.Objects, 100*stats.RecordBytes/max(stats.CapacityBytes, 1))
+	for _, device := range store.Devices() {
+		if device.Problem != nil {
+			line += "; " + device.Name + " is lost"
+		}
+	}
+	return line
 }
 
 // newService reads the files that the settings name. It opens no port and no device.

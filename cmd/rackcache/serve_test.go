@@ -84,10 +84,10 @@ func TestFormatInspectAndCheck(t *testing.T) {
 	b, blob := serve(t, "--disk-path", path), testbed.Content(1, 5000)
 	b.Put(cas(blob), blob).Is(200)
 	b.stop()
-	fails(t, "nothing was changed", "--listen", "127.0.0.1:0", "--disk-path", path, "--disk-capacity", "1GiB")
+	fails(t, "nothing was changed", "--listen", "127.0.0.1:0", "--disk-path", path, "--disk-capacity", "16MiB")
 	var report struct{ Version, Objects int }
 	testbed.Must(t, json.Unmarshal([]byte(succeeds(t, "inspect", "--json", path)), &report))
-	if report.Version != 1 || report.Objects != 1 {
+	if report.Version != 2 || report.Objects != 1 {
 		t.Fatalf("%+v", report)
 	}
 	says(t, succeeds(t, "check", path), "0 found")

@@ -60,7 +60,11 @@ func (c *configCheckCommand) Run(ctx *kong.Context) error {
 	c.Storage.Memory, c.Storage.IndexMemory = c.Storage.memory()
 	c.Access.Anonymous = new(c.Access.anonymous())
 	for _, flag := range settingFlags(ctx) {
-		if !flag.Hidden && (!flag.Target.IsZero() || flag.HasDefault) {
+		if paths := diskPaths(c.Storage.DiskPath); flag.Name == "disk-path" {
+			if len(paths) > 0 {
+				fmt.Printf("%s = %s\n", flag.Name, paths.literal())
+			}
+		} else if !flag.Hidden && (!flag.Target.IsZero() || flag.HasDefault) {
 			fmt.Printf("%s = %s\n", flag.Name, literal(flag.Target))
 		}
 	}

@@ -148,7 +148,7 @@ func TestSystemdIsToldOfReadinessHealthAndTheStop(t *testing.T) {
 	testbed.Must(t, err)
 	defer socket.Close()
 	b := awaitReady(launch(t, command([]string{"NOTIFY_SOCKET=" + path, "WATCHDOG_USEC=60000000"}, "--listen", "127.0.0.1:0", "--memory", "32MiB")))
-	for _, want := range []string{"READY=1", "WATCHDOG=1\nSTATUS=Serving 0 objects", "STOPPING=1"} {
+	for _, want := range []string{"STATUS=Loading the index\nEXTEND_TIMEOUT_USEC=", "READY=1", "WATCHDOG=1\nSTATUS=Serving 0 objects", "STOPPING=1"} {
 		if want == "STOPPING=1" {
 			b.stop()
 		}

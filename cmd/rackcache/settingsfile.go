@@ -128,7 +128,7 @@ func (a assignment) check(flags []*kong.Flag) error {
 	for _, value := range a.values {
 		token := kong.Token{Type: kong.FlagValueToken, Value: value}
 		if flag.IsSlice() {
-			token.Value = kong.JoinEscaped([]string{value}, flag.Tag.Sep)
+			token.Value = joinValues([]string{value}, flag)
 		}
 		target := reflect.New(flag.Target.Type()).Elem()
 		if target.Kind() == reflect.Pointer {
@@ -142,6 +142,14 @@ func (a assignment) check(flags []*kong.Flag) error {
 		}
 	}
 	return nil
+}
+
+// joinValues writes a list as the flag's variable would hold it.
+func joinValues(values []string, flag *kong.Flag) string {
+	if flag.Tag.Sep == -1 {
+		return strings.Join(values, "\n")
+	}
+	return kong.JoinEscaped(values, flag.Tag.Sep)
 }
 
 func nearest(typed string, valid []string) string {
@@ -159,7 +167,7 @@ func (f settingsFile) Resolve(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (a
 		return nil, nil
 	}
 	if flag.IsSlice() {
-		return kong.JoinEscaped(a.values, flag.Tag.Sep), nil
+		return joinValues(a.values, flag), nil
 	}
 	return a.values[0], nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"strconv"
 	"strings"
@@ -16,6 +17,7 @@ import (
 	"rackcache/blockdev"
 	"rackcache/pagecache"
 	"rackcache/pagecache/volume"
+	"rackcache/systemd"
 )
 
 const (
@@ -24,9 +26,9 @@ const (
 )
 
 type storageFlags struct {
-	DiskPath     string       `placeholder:"PATH" help:"A block device, a file, or a directory to hold the file. Without it the cache is in memory only."`
-	DiskKind     diskKind     `placeholder:"block|fs" help:"What the path must be. Default: whatever it is."`
-	DiskCapacity byteSize     `placeholder:"SIZE" help:"Size of a new store. Default: the device, the existing store, or 80% of the free space."`
+	DiskPath     []string     `placeholder:"PATH" sep:"none" help:"A block device, a file, or a directory to hold the file. Repeat it for up to 32. Without it the cache is in memory only."`
+	DiskKind     diskKind     `placeholder:"block|fs" help:"What each path must be. Default: whatever it is."`
+	DiskCapacity byteSize     `placeholder:"SIZE" help:"Size of each new file. With one path, also of a store on a device, or one that is to grow. Default: the device, the existing file, or 80% of the free space."`
 	Memory       byteSize     `placeholder:"SIZE" help:"RAM for cached bytes. Default: 4GiB, or a quarter of a small machine."`
 	IndexMemory  byteSize     `placeholder:"SIZE" help:"RAM that the index may grow to before objects are evicted. Default: a quarter of the machine."`
 	Sync         syncInterval `placeholder:"100ms|always" default:"100ms" help:"How much of the latest uploads a crash may lose. Default: 100ms."`
@@ -34,10 +36,13 @@ type storageFlags struct {
 }
 
 func (f *storageFlags) validate() error {
+	f.DiskPath = diskPaths(f.DiskPath).split()
 	switch {
-	case f.DiskPath == "" && (f.DiskKind != "" || f.DiskCapacity != 0):
+	case len(f.DiskPath) > pagecache.MaxDevices:
+		return fmt.Errorf("--disk-path is given %d times; the most is %d", len(f.DiskPath), pagecache.MaxDevices)
+	case len(f.DiskPath) == 0 && (f.DiskKind != "" || f.DiskCapacity != 0):
 		return errors.New("--disk-kind and --disk-capacity need --disk-path")
-	case f.DiskPath == "" && f.Memory != 0 && f.Memory < 2*pagecache.MinCapacity:
+	case len(f.DiskPath) == 0 && f.Memory != 0 && f.Memory < 2*pagecache.MinCapacity:
 		return fmt.Errorf("without --disk-path, --memory must be at least %v", byteSize(2*pagecache.MinCapacity))
 	case f.IndexMemory != 0 && f.IndexMemory < minIndex:
 		return fmt.Errorf("--index-memory must be at least %v", byteSize(minIndex))
@@ -50,43 +55,77 @@ func (f *storageFlags) memory() (tier, index byteSize) {
 	return cmp.Or(f.Memory, min(usualMemory, share)), cmp.Or(f.IndexMemory, share)
 }
 
-func (f *storageFlags) open(logger *slog.Logger, progress pagecache.Progress) (*pagecache.Store, error) {
+func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	tier, index := f.memory()
 	options := pagecache.Options{
-		MemoryBytes: int64(tier - tier/heapShare), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync), Logger: logger, Progress: progress,
+		MemoryBytes: int64(tier - tier/heapShare), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync),
+		StateDirectory: stateDirectory(), Logger: logger,
+		Progress: everySecond(func(percent int) { systemd.Progress(fmt.Sprintf("Loading the index: %d%%", percent)) }),
 	}
-	var device blockdev.Device
+	var members []pagecache.Member
 	var err error
-	if f.DiskPath != "" {
-		device, err = volume.Volume{Path: f.DiskPath, Kind: volume.Kind(f.DiskKind), Capacity: int64(f.DiskCapacity)}.Provision(logger)
+	if len(f.DiskPath) > 0 {
+		members, err = f.provision(logger)
 	} else {
 		logger.Warn("there is no --disk-path; the cache is in memory, and ends with the process")
 		capacity := blockdev.AlignDown(int64(tier) / 4 * 3)
 		options.MemoryBytes -= capacity
-		device, err = formatMemory(capacity)
+		members, err = formatMemory(capacity)
 	}
 	if err != nil {
 		return nil, err
 	}
 
 	began := time.Now()
-	store, err := pagecache.Open(device, options)
+	systemd.Progress("Loading the index")
+	store, err := pagecache.OpenSet(members, options)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("open %s: %w", f.DiskPath, err), device.Close())
+		return nil, err // The process ends, which closes the devices without waiting for one that hangs.
 	}
 	debug.FreeOSMemory()
 	stats := store.Stats()
-	logger.Info("the store is loaded", "path", f.DiskPath, "capacity", byteSize(stats.CapacityBytes).rounded(),
+	logger.Info("the store is loaded", "path", strings.Join(f.DiskPath, " "), "capacity", byteSize(stats.CapacityBytes).rounded(),
 		"objects", stats.Objects, "memory", tier.rounded(), "took", time.Since(began).Round(time.Millisecond))
 	return store, nil
 }
 
-func formatMemory(capacity int64) (blockdev.Device, error) {
+// provision keeps systemd waiting for as long as it takes, as each of its steps has a time limit.
+func (f *storageFlags) provision(logger *slog.Logger) ([]pagecache.Member, error) {
+	done := make(chan struct{})
+	defer close(done)
+	go func() {
+		for ticker := time.Tick(time.Second); ; {
+			select {
+			case <-ticker:
+				systemd.Progress("Preparing the devices")
+			case <-done:
+				return
+			}
+		}
+	}()
+	return volume.ProvisionSet(diskPaths(f.DiskPath).volumes(volume.Kind(f.DiskKind), int64(f.DiskCapacity)), logger)
+}
+
+// stateDirectory is the one that systemd gives the service, or else the user's.
+func stateDirectory() string {
+	if directories := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); len(directories) > 0 {
+		return directories[0]
+	}
+	if state := os.Getenv("XDG_STATE_HOME"); state != "" {
+		return filepath.Join(state, "rackcache")
+	}
+	if home, err := os.UserHomeDir(); err == nil {
+		return filepath.Join(home, ".local/state/rackcache")
+	}
+	return ""
+}
+
+func formatMemory(capacity int64) ([]pagecache.Member, error) {
 	device, err := blockdev.NewMemory(capacity)
 	if err != nil {
 		return nil, err
 	}
-	return device, pagecache.Format(device, capacity)
+	return []pagecache.Member{{Name: "memory", Device: device}}, pagecache.Format(device, capacity)
 }
 
 // machineMemory returns the RAM of the machine, or of the container if that is less.

@@ -7,7 +7,9 @@ import (
 	"math"
 	"net"
 	"net/url"
+	"reflect"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -72,6 +74,29 @@ func (q *quantile) UnmarshalText(text []byte) error {
 	}
 	*q = quantile(value)
 	return nil
+}
+
+// diskPaths may hold commas, so where several share one text, as in a variable, each has a line.
+type diskPaths []string
+
+func (p diskPaths) split() diskPaths {
+	return strings.FieldsFunc(strings.Join(p, "\n"), func(c rune) bool { return c == '\n' })
+}
+
+// literal writes the paths as TOML: a string for one, and otherwise a list.
+func (p diskPaths) literal() string {
+	if len(p) == 1 {
+		return strconv.Quote(p[0])
+	}
+	return literal(reflect.ValueOf(p))
+}
+
+func (p diskPaths) volumes(kind volume.Kind, capacity int64) []volume.Volume {
+	volumes := make([]volume.Volume, len(p))
+	for i, path := range p {
+		volumes[i] = volume.Volume{Path: path, Kind: kind, Capacity: capacity}
+	}
+	return volumes
 }
 
 type diskKind volume.Kind

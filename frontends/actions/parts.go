@@ -43,6 +43,7 @@ func (c *cache) receivePart(u *upload, key origin.Key, body *server.Body, length
 		}
 		w := c.store.NewWriter(length)
 		defer w.Close()
+		w.SetGroup(idBytes(u.id))
 		size, err := w.ReadFrom(body)
 		if err == nil && length != pagecache.UnknownSize && size != length {
 			err = failure.Invalid.Errorf("the range is of %d bytes, but the body of %d", length, size)

@@ -19,9 +19,10 @@ func passesLint(name string) bool { return !strings.HasSuffix(name, "_per_sec") 
 
 func (f *Frontend) serveMetrics(r *server.Request, exported func(name string) bool) {
 	s := snapshot{metrics.NewSet()}
-	s.gauge("rackcache_ready", "1 once the index is loaded and while the device works.", oneIf(f.Health() == nil))
+	s.gauge("rackcache_ready", "1 once the index is loaded and while a device works.", oneIf(f.Health() == nil))
 	if store := f.store.Load(); store != nil {
 		s.addStore(store.Stats())
+		s.addDevices(store.Devices())
 		s.addBuckets(store)
 	}
 	if budget := f.budget.Load(); budget != nil {

@@ -23,6 +23,7 @@ type status struct {
 	Problem       string         `json:"problem,omitempty"`
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Store         *storeStatus   `json:"store,omitempty"`
+	Devices       []deviceStatus `json:"devices,omitempty"`
 	Buckets       []bucketStatus `json:"buckets,omitempty"`
 	Protocols     []traffic      `json:"protocols"`
 	Clients       []recipe       `json:"clients"`
@@ -39,6 +40,19 @@ type storeStatus struct {
 	Evictions         int64   `json:"evictions"`
 	EvictedAgeSeconds float64 `json:"evicted_age_seconds,omitempty"`
 	Damaged           int64   `json:"damaged"`
+}
+
+type deviceStatus struct {
+	Name          string `json:"name"`
+	Problem       string `json:"problem,omitempty"`
+	CapacityBytes int64  `json:"capacity_bytes"`
+	RecordBytes   int64  `json:"record_bytes"`
+	Objects       int64  `json:"objects"`
+	ReadBytes     int64  `json:"read_bytes"`
+	WrittenBytes  int64  `json:"written_bytes"`
+	Errors        int64  `json:"errors"`
+	// ReadLatencySeconds is the mean since the start.
+	ReadLatencySeconds float64 `json:"read_latency_seconds"`
 }
 
 type bucketStatus struct {
@@ -105,6 +119,7 @@ func (f *Frontend) serveStatus(r *server.Request) {
 	}
 	if store := f.store.Load(); store != nil {
 		reply.Store, reply.Buckets = describe(store)
+		reply.Devices = describeDevices(store)
 	}
 	if r.HTTP.QueryArgs().Has("history") {
 		f.history.mu.Lock()
@@ -128,4 +143,19 @@ func describe(store *origin.Store) (device *storeStatus, buckets []bucketStatus)
 		IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
 		Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
 	}, buckets
+}
+
+func describeDevices(store *origin.Store) (devices []deviceStatus) {
+	for _, d := range store.Devices() {
+		described := deviceStatus{
+			Name: d.Name, CapacityBytes: d.CapacityBytes, RecordBytes: d.RecordBytes, Objects: d.Objects,
+			ReadBytes: d.Reads.Bytes, WrittenBytes: d.Writes.Bytes, Errors: d.Reads.Errors + d.Writes.Errors,
+			ReadLatencySeconds: d.Reads.Time.Seconds() / float64(max(d.Reads.Operations, 1)),
+		}
+		if d.Problem != nil {
+			described.Problem = d.Problem.Error()
+		}
+		devices = append(devices, described)
+	}
+	return devices
 }

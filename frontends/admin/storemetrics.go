@@ -19,12 +19,37 @@ func (s snapshot) addStore(stats pagecache.Stats) {
 	s.counter("rackcache_store_writer_waits_total", "Times that an upload waited for reclaim.", stats.WriterWaits)
 	s.counter("rackcache_store_evictions_total", "Objects evicted.", stats.Evictions)
 	s.counter("rackcache_store_early_evictions_total", "Records evicted before a third of the capacity was uploaded after their last use.", stats.EarlyEvictions)
-	s.counter("rackcache_store_damaged_records_total", "Records that could not be read or failed their checksum.", stats.Damaged)
-	s.counter("rackcache_device_read_bytes_total", "Read from the device.", stats.DeviceReadBytes)
-	s.counter("rackcache_device_written_bytes_total", "Written to the device.", stats.DeviceWrittenBytes)
-	s.counter("rackcache_device_flushes_total", "Flushes of the device.", stats.Flushes)
+	s.counter("rackcache_store_damaged_records_total", "Records that failed their checksum, or stayed unreadable.", stats.Damaged)
+	s.counter("rackcache_store_failed_reads_total", "Reads of records that a device failed.", stats.FailedReads)
+	s.counter("rackcache_store_retained_pages_total", "Pages that reclaim left in place instead of copying.", stats.RetainedPages)
+	s.counter("rackcache_store_refused_uploads_total", "Uploads that did not fit beside the others under way.", stats.RefusedUploads)
+	s.gauge("rackcache_store_slots_set_aside", "Places for a page that are unused because they refused a write.", stats.SlotsSetAside)
+	s.gauge("rackcache_store_dropped_at_start", "Objects that the start left out because newer records could not be read.", stats.DroppedAtStart)
+	s.counter("rackcache_device_read_bytes_total", "Read from all devices.", stats.DeviceReadBytes)
+	s.counter("rackcache_device_written_bytes_total", "Written to all devices.", stats.DeviceWrittenBytes)
+	s.counter("rackcache_device_flushes_total", "Flushes of all devices.", stats.Flushes)
 	// Absent before the first eviction, so that an alert on a low age stays quiet.
 	if stats.EvictedAge > 0 {
 		s.add(server.Gauge, "rackcache_store_youngest_evicted_age_seconds", "How long the youngest object of the latest eviction had gone unused.", stats.EvictedAge.Seconds())
 	}
+}
+
+// addDevices labels each series with one of the operator's paths, so their number is bounded.
+func (s snapshot) addDevices(devices []pagecache.DeviceStats) {
+	for _, d := range devices {
+		device := "{device=" + server.Label(d.Name)
+		s.gauge("rackcache_disk_up"+device+"}", "1 unless the device is lost.", oneIf(d.Problem == nil))
+		s.gauge("rackcache_disk_capacity_bytes"+device+"}", "The size of the store on the device.", d.CapacityBytes)
+		s.gauge("rackcache_disk_record_bytes"+device+"}", "How much of the device holds records, live or not.", d.RecordBytes)
+		s.gauge("rackcache_disk_objects"+device+"}", "Objects on the device.", d.Objects)
+		s.addTraffic(device+`,direction="read"}`, d.Reads)
+		s.addTraffic(device+`,direction="write"}`, d.Writes)
+	}
+}
+
+func (s snapshot) addTraffic(labels string, traffic pagecache.Traffic) {
+	s.counter("rackcache_disk_io_bytes_total"+labels, "Read from or written to the device.", traffic.Bytes)
+	s.counter("rackcache_disk_io_operations_total"+labels, "Reads, or writes and flushes.", traffic.Operations)
+	s.counter("rackcache_disk_io_errors_total"+labels, "Operations that failed.", traffic.Errors)
+	s.add(server.Counter, "rackcache_disk_io_seconds_total"+labels, "The sum of the operations' latencies.", traffic.Time.Seconds())
 }

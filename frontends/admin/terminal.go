@@ -27,6 +27,7 @@ func PrintStatus(w io.Writer, reply []byte) error {
 	if s.Store != nil {
 		printStore(table, s.Store)
 	}
+	printDevices(table, s.Devices)
 	printTraffic(table, &s)
 	if len(s.Buckets) > 0 {
 		fmt.Fprintln(table, "\nBUCKET\tLATENCY\tBACKLOG\tUPLOADED\tLOST\tSTATE")
@@ -58,6 +59,20 @@ func printStore(w io.Writer, s *storeStatus) {
 	fmt.Fprintf(w, "\ndevice\t%s of %s (%d%%), %d damaged records\n", size(s.RecordBytes), size(s.CapacityBytes), 100*s.RecordBytes/max(s.CapacityBytes, 1), s.Damaged)
 	fmt.Fprintf(w, "objects\t%s; %s\n", humanize.Comma(s.Objects), lifetime)
 	fmt.Fprintf(w, "memory\t%s of cached bytes, %s of index\n", size(s.MemoryBytes), size(s.IndexBytes))
+}
+
+func printDevices(w io.Writer, devices []deviceStatus) {
+	if len(devices) > 0 {
+		fmt.Fprintln(w, "\nDEVICE\tUSED\tCAPACITY\tOBJECTS\tREAD\tWRITTEN\tREAD LATENCY\tERRORS\tSTATE")
+	}
+	for _, d := range devices {
+		state := "ok"
+		if d.Problem != "" {
+			state = fmt.Sprintf("lost: %q", d.Problem)
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\t%s\t%.2f ms\t%d\t%s\n", d.Name, size(d.RecordBytes), size(d.CapacityBytes), d.Objects,
+			size(d.ReadBytes), size(d.WrittenBytes), 1000*d.ReadLatencySeconds, d.Errors, state)
+	}
 }
 
 func printTraffic(w io.Writer, s *status) {

@@ -1,5 +1,5 @@
-// Package volume owns the way from an operator's path to a formatted device.
-// It formats nothing that holds data unless it is forced to.
+// Package volume owns the way from an operator's path to a formatted device, or
+// a set of them. It formats nothing that holds data unless it is forced to.
 package volume
 
 import (
@@ -34,36 +34,61 @@ type Volume struct {
 	Path string
 	Kind Kind
 	// Capacity may be zero: that of the existing store, of the whole device or
-	// blank file, or else 80% of the free space.
+	// blank file, or else 80% of the free space. An existing store grows to a larger one.
 	Capacity int64
 }
 
-// Provision claims the volume for serving. It formats only a file that it
-// creates, or a blank file or device.
+// Provision claims the volume for serving. It formats only a file that it creates, or
+// a blank file or device. A store whose device or file has grown is given all of it.
 func (v Volume) Provision(logger *slog.Logger) (*blockdev.File, error) {
-	return v.claim(func(file *blockdev.File) error {
+	members, err := ProvisionSet([]Volume{v}, logger)
+	if err != nil {
+		return nil, err
+	}
+	return members[0].Device.(*blockdev.File), nil
+}
+
+// examine refuses a volume that cannot be served as it is asked for. It only reads.
+func (v Volume) examine(file *blockdev.File) (formatted bool, err error) {
+	geometry, err := pagecache.ReadGeometry(file)
+	switch {
+	case errors.Is(err, pagecache.ErrNoStore):
+		if err = refuseData(file); err == nil {
+			_, err = v.chooseCapacity(file)
+		}
+		return false, err
+	case err != nil:
+		return false, refuseStore(file, err)
+	}
+	_, err = v.grownCapacity(file, geometry)
+	return true, err
+}
+
+// provision takes a file that was examined, or creates one for nil.
+func (v Volume) provision(existing *blockdev.File, logger *slog.Logger) (*blockdev.File, error) {
+	return v.prepare(existing, func(file *blockdev.File) error {
 		if !file.IsDirect() {
 			logger.Warn("the file system refuses O_DIRECT; going on through the kernel's cache", "path", file.Path())
 		}
-		capacity, err := pagecache.Capacity(file)
+		geometry, err := pagecache.ReadGeometry(file)
 		if errors.Is(err, pagecache.ErrNoStore) {
-			if err := refuseData(file); err != nil {
-				return err
-			}
 			logger.Info("formatting a new store", "path", file.Path())
 			return v.format(file)
-		}
-		if err != nil {
+		} else if err != nil {
 			return refuseStore(file, err)
 		}
-		return v.adopt(file, capacity, logger)
+		return v.adopt(file, geometry, logger)
 	})
 }
 
 // Format makes an empty store. Without force it refuses a volume that is not
 // blank; one that is in use it always refuses.
 func (v Volume) Format(force bool) (*blockdev.File, error) {
-	return v.claim(func(file *blockdev.File) error {
+	existing, err := v.openExisting(blockdev.ReadWrite)
+	if err != nil {
+		return nil, err
+	}
+	return v.prepare(existing, func(file *blockdev.File) error {
 		capacity, err := pagecache.Capacity(file)
 		switch {
 		case force:
@@ -93,31 +118,39 @@ func (v Volume) filePath() string {
 	return v.Path
 }
 
-// claim opens or creates the file and prepares it. On failure it leaves nothing behind.
-func (v Volume) claim(prepare func(*blockdev.File) error) (*blockdev.File, error) {
+// openExisting returns no file and no error for one that may be created.
+func (v Volume) openExisting(access blockdev.Access) (*blockdev.File, error) {
 	if v.Capacity != 0 && v.Capacity < pagecache.MinCapacity {
-		return nil, fmt.Errorf("a capacity of %s is too small; the least is %s", size(v.Capacity), size(pagecache.MinCapacity))
+		return nil, refuse("a capacity of %s is too small; the least is %s", size(v.Capacity), size(pagecache.MinCapacity))
 	}
 	path := v.filePath()
-	file, err := blockdev.Open(path, blockdev.ReadWrite)
-	create := errors.Is(err, fs.ErrNotExist)
-	if create {
+	file, err := blockdev.Open(path, access)
+	if errors.Is(err, fs.ErrNotExist) {
 		// A file under /dev would quietly fill RAM in place of a mistyped device.
 		if absolute, _ := filepath.Abs(path); v.Kind == Block || isDeviceName(absolute) {
 			return nil, fmt.Errorf("there is no block device %s", path)
 		}
-		file, err = blockdev.Create(path)
-	}
-	if err != nil {
+		return nil, nil
+	} else if err != nil {
 		return nil, err
 	}
-	if err = v.checkKind(file); err == nil {
-		err = prepare(file)
+	if err := v.checkKind(file); err != nil {
+		return nil, errors.Join(err, file.Close())
 	}
-	if err != nil {
-		_ = file.Close()
-		if create {
-			_ = os.Remove(path)
+	return file, nil
+}
+
+// prepare works on the file, which it creates if there is none. On failure it closes the
+// file, and removes one that it created.
+func (v Volume) prepare(existing *blockdev.File, work func(*blockdev.File) error) (file *blockdev.File, err error) {
+	if file = existing; existing == nil {
+		if file, err = blockdev.Create(v.filePath()); err != nil {
+			return nil, err
+		}
+	}
+	if err = work(file); err != nil {
+		if _ = file.Close(); existing == nil {
+			_ = os.Remove(file.Path())
 		}
 		return nil, err
 	}
@@ -131,25 +164,52 @@ func isDeviceName(path string) bool {
 func (v Volume) checkKind(file *blockdev.File) error {
 	switch {
 	case v.Kind == Block && !file.IsBlockDevice():
-		return fmt.Errorf("%s is not a block device, but the disk kind is %q", v.Path, v.Kind)
+		return refuse("%s is not a block device, but the disk kind is %q", v.Path, v.Kind)
 	case v.Kind == FileSystem && file.IsBlockDevice():
-		return fmt.Errorf("%s is a block device, but the disk kind is %q", v.Path, v.Kind)
+		return refuse("%s is a block device, but the disk kind is %q", v.Path, v.Kind)
 	}
 	return nil
 }
 
-func (v Volume) adopt(file *blockdev.File, capacity int64, logger *slog.Logger) error {
-	if v.Capacity != 0 && v.Capacity != capacity {
-		return fmt.Errorf("%s holds a store of %s (%d bytes), not the %s asked for; nothing was changed; "+
+// grownCapacity returns the capacity that an existing store is to have. It refuses to shrink one.
+func (v Volume) grownCapacity(file *blockdev.File, store pagecache.Geometry) (int64, error) {
+	switch {
+	case file.IsBlockDevice() && file.Size() < store.Capacity:
+		return 0, refuse("%s has shrunk to %s, and holds a store of %s; nothing was changed; "+
+			"give it its size back, or start empty with: rackcache format --force %s", file.Path(), size(file.Size()), size(store.Capacity), file.Path())
+	// The setting that a store was made with stays valid after the store has grown.
+	case v.Capacity != 0 && v.Capacity < store.Capacity && v.Capacity != store.FirstCapacity:
+		return 0, refuse("%s holds a store of %s (%d bytes), which cannot shrink to the %s asked for; nothing was changed; "+
 			"leave the capacity unset to keep it, or start empty with: rackcache format --force --disk-capacity %d %s",
-			file.Path(), size(capacity), capacity, size(v.Capacity), v.Capacity, file.Path())
+			file.Path(), size(store.Capacity), store.Capacity, size(v.Capacity), v.Capacity, file.Path())
+	case v.Capacity > store.Capacity:
+		return v.chooseCapacity(file)
+	// Of a block device, a capacity that is set leaves the rest out on purpose.
+	case file.Size() > store.Capacity+store.SpareBytes && (v.Capacity == 0 || !file.IsBlockDevice()):
+		return file.Size(), nil
 	}
-	if file.Size() >= capacity || file.IsBlockDevice() {
+	return store.Capacity, nil
+}
+
+func (v Volume) adopt(file *blockdev.File, store pagecache.Geometry, logger *slog.Logger) error {
+	capacity, err := v.grownCapacity(file, store)
+	if err != nil {
+		return err
+	}
+	if file.Size() < store.Capacity {
+		logger.Warn("the store's file was cut short; a store cannot shrink, so the file gets its size back, and objects in the lost part are misses",
+			"path", file.Path(), "bytes", file.Size(), "capacity", store.Capacity)
+	}
+	if !file.IsBlockDevice() && (file.Size() < capacity || capacity > store.Capacity) {
+		if err := file.Grow(capacity); err != nil {
+			return err
+		}
+	}
+	if capacity == store.Capacity {
 		return nil
 	}
-	logger.Warn("the store's file was cut short; objects in the lost part are misses",
-		"path", file.Path(), "bytes", file.Size(), "capacity", capacity)
-	return file.Grow(capacity)
+	logger.Info("the store grows", "path", file.Path(), "from", size(store.Capacity), "to", size(capacity))
+	return pagecache.Grow(file, capacity)
 }
 
 // format settles the capacity before it destroys anything.
@@ -185,7 +245,7 @@ func (v Volume) chooseCapacity(file *blockdev.File) (int64, error) {
 		capacity = v.Capacity
 	}
 	if capacity > available || capacity < pagecache.MinCapacity {
-		return 0, fmt.Errorf("%s has room for %s, too little for a store of %s; nothing was changed",
+		return 0, refuse("%s has room for %s, too little for a store of %s; nothing was changed",
 			file.Path(), size(available), size(max(capacity, pagecache.MinCapacity)))
 	}
 	return capacity, nil
@@ -196,11 +256,14 @@ func refuseData(file *blockdev.File) error {
 	if err != nil || contents == "" {
 		return err
 	}
-	return fmt.Errorf("%s holds %s; nothing was changed; if it may be destroyed, run: rackcache format --force %s",
+	return refuse("%s holds %s; nothing was changed; if it may be destroyed, run: rackcache format --force %s",
 		file.Path(), contents, file.Path())
 }
 
 func refuseStore(file *blockdev.File, cause error) error {
+	if _, unreadable := errors.AsType[*fs.PathError](cause); unreadable {
+		return cause
+	}
 	advice := "to start empty, run"
 	if errors.Is(cause, pagecache.ErrVersion) {
 		advice = "use a newer build, or to start empty, run"

@@ -53,7 +53,6 @@ func TestAStoreKeepsItsCapacity(t *testing.T) {
 	directory := t.TempDir()
 	path := filepath.Join(directory, volume.FileName)
 	visit(t, volume.Volume{Path: directory, Capacity: size})
-	refuses(t, volume.Volume{Path: path, Capacity: 2 * size}, "holds a store of 16 MiB")
 	refuses(t, volume.Volume{Path: path, Kind: volume.Block}, "not a block device")
 	if kept, _ := visit(t, volume.Volume{Path: path}); !kept {
 		t.Fatal("the object is gone")
@@ -65,6 +64,30 @@ func TestAStoreKeepsItsCapacity(t *testing.T) {
 	if kept, _ := visit(t, volume.Volume{Path: path, Capacity: 2 * size}); kept {
 		t.Fatal("the object outlived a format")
 	}
+	refuses(t, volume.Volume{Path: path, Capacity: size}, "holds a store of 32 MiB")
+}
+
+func TestAStoreGrowsAndNeverShrinks(t *testing.T) {
+	loop, file := testbed.Loop(t, 2*size, 4096)
+	resize := func(bytes int64) {
+		testbed.Must(t, os.Truncate(file, bytes))
+		testbed.Run(t, "losetup", "--set-capacity", loop)
+	}
+	grows := func(v volume.Volume, want bool) {
+		t.Helper()
+		if kept, log := visit(t, v); !kept || strings.Contains(log, "the store grows") != want {
+			t.Fatal(kept, log)
+		}
+	}
+	visit(t, volume.Volume{Path: loop, Capacity: size})
+	grows(volume.Volume{Path: loop}, false) // The rest was left out on purpose.
+	grows(volume.Volume{Path: loop, Capacity: size * 3 / 2}, true)
+	resize(3 * size)
+	grows(volume.Volume{Path: loop, Capacity: size}, false)
+	grows(volume.Volume{Path: loop}, true)
+	refuses(t, volume.Volume{Path: loop, Capacity: 2 * size}, "cannot shrink")
+	resize(2 * size)
+	refuses(t, volume.Volume{Path: loop}, "has shrunk")
 }
 
 func TestMistypedPaths(t *testing.T) {

@@ -81,22 +81,25 @@ function showStore(store) {
     byId(`${id}-note`).textContent = note;
   };
   const age = store.evicted_age_seconds;
-  byId("gauge").value = store.record_bytes / store.capacity_bytes;
+  byId("gauge").value = store.record_bytes / Math.max(store.capacity_bytes, 1);
   tile("fill", `${percent(byId("gauge").value)} full`, `${bytes(store.record_bytes)} of ${bytes(store.capacity_bytes)}`);
   tile("objects", count(store.objects), `${count(store.evictions)} evicted, ${count(store.damaged)} damaged`);
   tile("memory", bytes(store.memory_bytes), `of cached bytes, and ${bytes(store.index_bytes)} of index`);
   if (!age) {
     tile("lifetime", "–", "nothing has been evicted yet");
   } else {
-    tile("lifetime", period(age), age < shortestSafeAge ? "under 3 h: the device is too small" : "before they are evicted");
+    tile("lifetime", period(age), age < shortestSafeAge ? "under 3 h: the store is too small" : "before they are evicted");
   }
   byId("lifetime").classList.toggle("bad", age < shortestSafeAge);
 }
 
-function showTables({ protocols, buckets = [], clients }) {
+function showTables({ protocols, devices = [], buckets = [], clients }) {
   byId("protocols").replaceChildren(...protocols.map((p) => row(
     element("span", "", element("span", p.name, "● "), p.name), count(p.hits), count(p.misses),
     percent(p.hits / (p.hits + p.misses)), bytes(p.received_bytes), bytes(p.sent_bytes))));
+  byId("devices").replaceChildren(...devices.map((d) => row(
+    d.name, d.problem ? element("span", "bad", `lost: ${d.problem}`) : "ok", `${bytes(d.record_bytes)} of ${bytes(d.capacity_bytes)}`,
+    count(d.objects), bytes(d.read_bytes), bytes(d.written_bytes), `${(1000 * d.read_latency_seconds).toFixed(2)} ms`, count(d.errors))));
   byId("bucket-section").hidden = buckets.length === 0;
   byId("buckets").replaceChildren(...buckets.map((b) => row(
     b.name, b.problem ? element("span", "bad", b.problem) : "ok", `${Math.round(1000 * b.latency_seconds)} ms`,
@@ -118,7 +121,8 @@ async function refresh() {
     const reply = await fetch(`${location.origin}${location.pathname}status?history`, { signal: AbortSignal.timeout(5000) });
     if (!reply.ok) throw new Error(`status ${reply.status}`);
     const status = await reply.json();
-    showState(status.ready, status.ready ? "ready" : status.problem);
+    const lost = (status.devices ?? []).filter((d) => d.problem).map((d) => d.name).join(", ");
+    showState(status.ready && !lost, status.ready ? `ready${lost && `, but without ${lost}`}` : status.problem);
     byId("about").textContent = `${location.host} · ${status.version} · up for ${period(status.uptime_seconds)}`;
     if (status.store) showStore(status.store);
     showCharts(status);
