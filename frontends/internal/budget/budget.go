@@ -53,7 +53,10 @@ type Budget struct {
 	// The queues have the newest first. In order of arrival, a healthy client would
 	// wait for each stalled one ahead of it to be let in, found out and closed.
 	requests, connections list.List
-	watching              bool
+	// oldestIsDue gives every other grant to the oldest request that can take it.
+	// Newer ones would otherwise keep it waiting for as long as they kept coming.
+	oldestIsDue bool
+	watching    bool
 }
 
 // A waiter is a claim that does not fit yet.
@@ -151,11 +154,22 @@ func (b *Budget) removeLocked(w *waiter) {
 // grantLocked serves requests before connections. It stops at one that lacks free
 // memory, or smaller ones behind it would take all that comes back.
 func (b *Budget) grantLocked() {
+	for place := b.requests.Back(); b.oldestIsDue && place != nil; place = place.Prev() {
+		if result := b.tryLocked(place.Value.(*waiter)); result != overShare {
+			b.oldestIsDue = result != granted
+			break
+		}
+	}
 	for _, queue := range [...]*list.List{&b.requests, &b.connections} {
 		for place := queue.Front(); place != nil; {
 			w := place.Value.(*waiter)
-			if place = place.Next(); b.tryLocked(w) == overLimit {
+			place = place.Next()
+			switch b.tryLocked(w) {
+			case overLimit:
 				return
+			case granted:
+				b.oldestIsDue = true
+			case overShare:
 			}
 		}
 	}

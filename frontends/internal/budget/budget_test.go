@@ -71,6 +71,38 @@ func TestAGreedyConnectionWaitsForItselfAlone(t *testing.T) {
 	}
 }
 
+func TestNewRequestsDoNotStarveAnOldOne(t *testing.T) {
+	b := newBudget(t)
+	account, granted := b.Account(nil), make(chan *budget.Lease)
+	ask := func() *budget.Lease {
+		l, before := newLease(t, account), b.Stats().Waiters
+		go func() {
+			if l.Acquire(t.Context(), limit/4) == nil {
+				granted <- l
+			}
+		}()
+		testbed.Eventually(t, "it waits", func() bool { return b.Stats().Waiters > before })
+		return l
+	}
+	holder := newLease(t, account)
+	testbed.Must(t, holder.Acquire(t.Context(), limit/4))
+	oldest := ask()
+	for turns := 0; holder != oldest; turns++ {
+		if turns == 2 {
+			t.Error("two newer requests went first")
+		}
+		if turns < 2 {
+			ask()
+		}
+		holder.Close()
+		holder = <-granted
+	}
+	for b.Stats().Waiters > 0 {
+		holder.Close()
+		holder = <-granted
+	}
+}
+
 func TestOnlyConnectionsThatWaitForTheirClientsAreShed(t *testing.T) {
 	b := newBudget(t)
 	working, _ := connect(t, b)
