@@ -99,9 +99,10 @@ func medianRatio(ours, theirs []sample) float64 {
 	for round := range ratios {
 		ratios[round] = ours[round].PerCPUSecond() / theirs[round].PerCPUSecond()
 	}
-	slices.Sort(ratios)
-	return ratios[len(ratios)/2]
+	return middleOf(ratios)
 }
+
+func middleOf(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 func verdict[T int | float64 | string](met bool, format string, target T) string {
 	if met {

@@ -69,12 +69,17 @@ func evictionQuality(*run) error {
 
 var traceSpace = pagecache.NewNamespace("trace")
 
-func withMemoryStore(options pagecache.Options, use func(*pagecache.Store) error) error {
-	device, err := blockdev.NewMemory(gib)
+func formattedMemory(capacity int64) (blockdev.Device, error) {
+	device, err := blockdev.NewMemory(capacity)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := pagecache.Format(device, gib); err != nil {
+	return device, pagecache.Format(device, capacity)
+}
+
+func withMemoryStore(options pagecache.Options, use func(*pagecache.Store) error) error {
+	device, err := formattedMemory(gib)
+	if err != nil {
 		return err
 	}
 	options.SyncInterval = 100 * time.Millisecond

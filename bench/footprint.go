@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"syscall"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
+	"golang.org/x/sys/unix"
 
 	"rackcache/bench/internal/traffic"
 	"rackcache/blockdev"
@@ -68,6 +70,39 @@ func (r *run) restartFilled(s *instance, entries int) error {
 			count(float64(diskBytes)/float64(entries)-smallBlobBytes)+" B", count(gets.PerCPUSecond()))
 	}
 	return err
+}
+
+// startUp sets a start on two cores beside one on a single core, in turns.
+func startUp(r *run) error {
+	const entries = 10_000_000
+	var ours unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &ours); err != nil {
+		return err
+	}
+	one := os.Getenv(serverCoreVariable)
+	return r.with(r.rackcache(), func(s *instance) error {
+		if _, _, err := fillStore(s, entries); err != nil {
+			return err
+		}
+		var seconds [2][]float64
+		var ratios []float64
+		for round := range r.rounds {
+			for i, cores := range []string{one, fmt.Sprint(one, ",", firstCore(&ours))} {
+				s.cores = cores
+				began := time.Now()
+				if err := s.start(); err != nil {
+					return err
+				}
+				seconds[i] = append(seconds[i], time.Since(began).Seconds())
+				s.stop()
+			}
+			ratios = append(ratios, seconds[0][round]/seconds[1][round])
+		}
+		printHeader("Entries", "Start on one core", "On two", "Ratio", "Target")
+		ratio := middleOf(ratios)
+		printRow(count(entries), fmt.Sprintf("%.2f s", middleOf(seconds[0])), fmt.Sprintf("%.2f s", middleOf(seconds[1])), fmt.Sprintf("%.2f", ratio), verdict(ratio >= 1.6, "%.1f", 1.6))
+		return nil
+	})
 }
 
 // fillPeer leaves the server stopped, and counts the blocks of its files.

@@ -40,7 +40,8 @@ type section struct {
 
 func sections() []section {
 	return []section{
-		{"scale", footprint}, {"layout", layout}, {"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
+		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets},
+		{"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
 		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}
 }
@@ -60,7 +61,7 @@ func start() (err error) {
 	flag.StringVar(&r.chart, "chart", "", "a file to draw the ratios to bazel-remote in, as SVG")
 	only := flag.String("only", "", "run only rows and sections that match this expression")
 	against := flag.String("against", "", "run only peers that match this expression")
-	parent := flag.String("dir", os.TempDir(), "where to make the scratch directory, which needs 20 GiB on a real disk")
+	parent := flag.String("dir", os.TempDir(), "where to make the scratch directory, which needs 24 GiB on a real disk")
 	flag.Parse()
 	if err := leaveServerCore(); err != nil {
 		return err
@@ -111,16 +112,20 @@ func leaveServerCore() error {
 	if cores.Count() < 2 {
 		return errors.New("two cores are needed: one for the server and one for its load")
 	}
-	first := 0
-	for !cores.IsSet(first) {
-		first++
-	}
+	first := firstCore(&cores)
 	cores.Clear(first)
 	self, err := os.Executable()
 	if err = errors.Join(err, unix.SchedSetaffinity(0, &cores)); err != nil {
 		return err
 	}
 	return syscall.Exec(self, os.Args, append(os.Environ(), fmt.Sprint(serverCoreVariable, "=", first)))
+}
+
+func firstCore(cores *unix.CPUSet) (first int) {
+	for !cores.IsSet(first) {
+		first++
+	}
+	return first
 }
 
 func installed(program string) bool {

@@ -38,6 +38,7 @@ type instance struct {
 	directory string
 	address   string // for HTTP
 	rpc       string // for gRPC
+	cores     string // for taskset, if not the usual one
 	cmd       *exec.Cmd
 	ended     chan struct{}
 }
@@ -90,7 +91,7 @@ func (s *instance) start() error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command("taskset", append([]string{"-c", os.Getenv(serverCoreVariable), s.program}, arguments...)...)
+	cmd := exec.Command("taskset", append([]string{"-c", cmp.Or(s.cores, os.Getenv(serverCoreVariable)), s.program}, arguments...)...)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.Env = append(origintest.Variables(cmp.Or(s.endpoint, "http://127.0.0.1:1")), "PATH="+os.Getenv("PATH"))
 	cmd.Env = append(cmd.Env, s.variables...)
@@ -150,11 +151,18 @@ func (s *instance) memory(field string) (int64, error) {
 
 // metric returns one of rackcache's metrics.
 func (s *instance) metric(name string) (float64, error) {
-	page, err := traffic.Dial(s.address).Get("/metrics", "")
+	page, err := probe(s.address, "/metrics")
 	if err != nil {
 		return 0, err
 	}
-	return valueAfter(string(page), "rackcache_"+name)
+	return valueAfter(page, "rackcache_"+name)
+}
+
+func probe(address, path string) (string, error) {
+	client := traffic.Dial(address)
+	defer client.Close()
+	page, err := client.Get(path, "")
+	return string(page), err
 }
 
 func valueAfter(text, label string) (float64, error) {

@@ -168,8 +168,11 @@ func TestAnnouncedBytesThatNeverComeKeepNobodyOut(t *testing.T) {
 		r := newRig(t, 16*mib, neverSync)
 		defer r.NewWriter(8 * mib).Close()
 		defer r.NewWriter(4 * mib).Close()
-		r.put(key("small"), make([]byte, 200*kib))
-		time.Sleep(6 * time.Second)
+		for i := range 100 {
+			defer r.NewWriter(200 * kib).Close()
+			r.put(key("small %d", i), make([]byte, 200*kib))
+		}
+		time.Sleep(time.Second)
 		r.put(key("large"), make([]byte, 8*mib))
 	})
 }

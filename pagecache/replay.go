@@ -158,9 +158,10 @@ func (r *replayer) restoreMarks(listing *pagelog.Listing, e *layout.Entry) {
 // take no room in the index and may use the writers' reserve, so a stop rarely waits for reclaim.
 func (d *drive) saveMarks() error {
 	recordBytes := d.ExtentBytes() / layout.MarkBytes * layout.MarkBytes
+	all := d.geometry.NeedsExactMarks(d.index.Weight() + d.catalogue.Bytes()/index.EntryBytes)
 	var marks []byte
 	for shard := range index.Shards {
-		marks = d.index.AppendUnsavedMarks(marks, shard)
+		marks = d.index.AppendUnsavedMarks(marks, shard, all)
 		for len(marks) >= recordBytes || len(marks) > 0 && shard == index.Shards-1 {
 			n := min(len(marks), recordBytes)
 			if err := d.appendMarks(marks[:n]); err != nil {

@@ -74,6 +74,9 @@ func (c *Client) Do(method, path, headers string, sink io.Writer, body ...[]byte
 	if err := c.reply.Read(c.reader); err != nil {
 		return err
 	}
+	if method == "HEAD" {
+		c.reply.SetContentLength(0)
+	}
 	if status := c.reply.StatusCode(); status/100 != 2 {
 		var text bytes.Buffer
 		_ = c.readBody(&text)

@@ -241,13 +241,13 @@ func (x *Index) BeginWrite(f layout.Fingerprint) {
 // EndWrite ends what BeginWrite began.
 func (x *Index) EndWrite(f layout.Fingerprint) { x.shards[f.High%Shards].writers.Add(-1) }
 
-// AppendUnsavedMarks appends the marks of one shard that a restart would lose,
-// as the data of a marks record.
-func (x *Index) AppendUnsavedMarks(data []byte, shard int) []byte {
+// AppendUnsavedMarks appends the marks of one shard that a restart would lose, or
+// all of them, as the data of a marks record.
+func (x *Index) AppendUnsavedMarks(data []byte, shard int, all bool) []byte {
 	s := x.lock(uint64(shard))
 	defer s.mu.Unlock()
 	for i := range s.slots {
-		if found := &s.slots[i]; found.unsaved {
+		if found := &s.slots[i]; found.unsaved || all && found.kind != 0 {
 			data = layout.AppendMark(data, found.high, found.mark)
 		}
 	}

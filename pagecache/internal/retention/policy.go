@@ -39,6 +39,20 @@ type Geometry struct {
 	MaxWeight int64
 }
 
+// A restart dates a page's records by its end, so one more page of them may look promised.
+// The limits on what is kept allow for that, up to maxIndexSlack of the index.
+const maxIndexSlack, minRecordBytes = 0.1, 64
+
+func (g Geometry) pageShareOfIndex() float64 {
+	return float64(g.PageBytes/minRecordBytes) / float64(g.MaxWeight)
+}
+
+// NeedsExactMarks reports whether an index of that weight is so small and so full that a
+// stop must save every mark, and not only those of records that were used.
+func (g Geometry) NeedsExactMarks(weight int64) bool {
+	return g.pageShareOfIndex() > maxIndexSlack && weight > g.MaxWeight/2
+}
+
 // Demand tells how much was last wanted at each tick.
 type Demand interface {
 	UsageAt(clock uint64) index.Usage
@@ -86,14 +100,13 @@ type Rules struct {
 
 // Rules returns those for a page that joined the queue at the tick pageClock.
 func (p *Policy) Rules(demand Demand, now, pageClock uint64) Rules {
-	// A restart dates a page's records by its end, so one more page may look promised.
 	limit := promisedShare + float64(p.PageBytes)/float64(p.Capacity)
 	r := Rules{now: now, pageAge: int(min(now-min(pageClock, now), MaxAge)), window: Window, keepPinned: p.pressure < keepNothing}
 
 	var promisedBytes int64
-	r.horizon, promisedBytes = p.ageAtShare(demand, now, limit)
+	r.horizon, promisedBytes = p.ageAtShare(demand, now, limit, max(limit, promisedShare+min(p.pageShareOfIndex(), maxIndexSlack)))
 	if r.horizon < Window || p.pressure == keepLikeOverloaded {
-		r.horizon, _ = p.ageAtShare(demand, now, overloadedShare)
+		r.horizon, _ = p.ageAtShare(demand, now, overloadedShare, overloadedShare)
 	}
 	if p.pressure >= keepOnlyPinned {
 		r.horizon = 0
@@ -108,10 +121,10 @@ func (p *Policy) Rules(demand Demand, now, pageClock uint64) Rules {
 	return r
 }
 
-// ageAtShare returns the age at which an exact LRU would evict, if it had that share
+// ageAtShare returns the age at which an exact LRU would evict, if it had those shares
 // of the device and of the index. It also adds up the bytes within the Window.
-func (p *Policy) ageAtShare(demand Demand, now uint64, share float64) (age int, promisedBytes int64) {
-	limit := index.Usage{Bytes: int64(share * float64(p.Capacity)), Weight: int64(share * float64(p.MaxWeight))}
+func (p *Policy) ageAtShare(demand Demand, now uint64, ofDevice, ofIndex float64) (age int, promisedBytes int64) {
+	limit := index.Usage{Bytes: int64(ofDevice * float64(p.Capacity)), Weight: int64(ofIndex * float64(p.MaxWeight))}
 	var sum index.Usage
 	for ; age < MaxAge; age++ {
 		usage := demand.UsageAt(now - uint64(age))
