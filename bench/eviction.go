@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"time"
 
 	"rackcache/blockdev"
@@ -100,6 +101,7 @@ func replay(objects []uint64) (misses int, stats pagecache.Stats, err error) {
 				if misses++; store.Put(key, nil, content[:traceBytes(object)]) != nil {
 					return store.Health()
 				}
+				runtime.Gosched() // A server would wait for its client here, and reclaim would get the core.
 			}
 		}
 		stats = store.Stats()

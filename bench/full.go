@@ -17,6 +17,7 @@ const (
 	fullBytes     = 20 * gib
 	fullBlobBytes = 256 * kib
 	fullBlobs     = fullBytes / fullBlobBytes
+	reusedBlobs   = 4 * fullBlobs
 	// Copying is judged over each stretch of uploads.
 	stretchBytes = 128 * mib
 	fullClients  = 8
@@ -26,8 +27,9 @@ const (
 type fullStore struct {
 	*run
 	*instance
-	family *traffic.Family
-	issued atomic.Int64
+	// Each blob of family is uploaded once, and those of reused whenever they are missing.
+	family, reused *traffic.Family
+	issued         atomic.Int64
 }
 
 // A passage is what a number of stretches cost.
@@ -41,7 +43,7 @@ type passage struct {
 // fullStoreUploads shows what reclaim costs the writers of a store that is full.
 func fullStoreUploads(r *run) error {
 	return r.with(r.rackcache("--disk-capacity", fmt.Sprint(fullBytes), "--memory", "256MiB"), func(s *instance) error {
-		f := &fullStore{run: r, instance: s, family: traffic.NewFamily(fullBlobBytes)}
+		f := &fullStore{run: r, instance: s, family: traffic.NewFamily(fullBlobBytes), reused: traffic.NewFamily(fullBlobBytes)}
 		empty, err := f.pass(fullBytes*15/16, f.uploadFresh)
 		if err == nil {
 			_, err = f.pass(fullBytes/16, f.uploadFresh)
@@ -56,8 +58,8 @@ func fullStoreUploads(r *run) error {
 			measure func() (passage, error)
 			bytes   int64
 		}{
-			{"The oldest 48% are asked for", f.hotRun, hotRunBytes}, {"Every key is asked for", f.fullScan, hotRunBytes},
-			{"Each upload is read once", f.readOnce, lapBytes}, {"Zipf 1.05 with scans", f.zipf, lapBytes},
+			{"The oldest 48% are asked for", f.hotRun, hotRunBytes}, {"Each upload is read once", f.readOnce, lapBytes},
+			{"Zipf 1.05 with scans", f.zipf, lapBytes}, {"Every key is asked for", f.fullScan, hotRunBytes},
 		} {
 			p, err := pattern.measure()
 			if err != nil {
@@ -85,12 +87,12 @@ func isPresent(c *traffic.Client, b blob) (bool, error) {
 }
 
 // ask returns how many are present of the blobs with the first numbers.
-func (f *fullStore) ask(blobs int) (present int, err error) {
+func (f *fullStore) ask(family *traffic.Family, blobs int) (present int, err error) {
 	c := traffic.Dial(f.address)
 	defer c.Close()
 	for number := 0; number < blobs && err == nil; number++ {
 		var found bool
-		if found, err = isPresent(c, f.family.Blob(number)); found {
+		if found, err = isPresent(c, family.Blob(number)); found {
 			present++
 		}
 	}
@@ -99,9 +101,9 @@ func (f *fullStore) ask(blobs int) (present int, err error) {
 
 func (f *fullStore) hotRun() (passage, error) {
 	const asked = fullBlobs * 51 / 100 // The first 3% are evicted by now.
-	before, err := f.ask(asked)
+	before, err := f.ask(f.family, asked)
 	p, passError := f.pass(hotRunBytes, f.uploadFresh)
-	after, askError := f.ask(asked)
+	after, askError := f.ask(f.family, asked)
 	if err = errors.Join(err, passError, askError); err == nil && after != before {
 		err = fmt.Errorf("of %d blobs that were reported present, %d are left", before, after)
 	}
@@ -109,8 +111,9 @@ func (f *fullStore) hotRun() (passage, error) {
 }
 
 func (f *fullStore) fullScan() (passage, error) {
-	if _, err := f.ask(int(f.issued.Load())); err != nil {
-		return passage{}, err
+	_, freshError := f.ask(f.family, int(f.issued.Load()))
+	if _, err := f.ask(f.reused, reusedBlobs); err != nil || freshError != nil {
+		return passage{}, errors.Join(err, freshError)
 	}
 	return f.pass(hotRunBytes, f.uploadFresh)
 }
@@ -126,8 +129,7 @@ func (f *fullStore) readOnce() (passage, error) {
 // Every fifth stretch is a scan of new ones.
 func (f *fullStore) zipf() (passage, error) {
 	var mu sync.Mutex // guards ranks
-	ranks := rand.NewZipf(rand.New(rand.NewPCG(1, 1)), 1.05, 50, 4*fullBlobs)
-	reused := traffic.NewFamily(fullBlobBytes)
+	ranks := rand.NewZipf(rand.New(rand.NewPCG(1, 1)), 1.05, 50, reusedBlobs-1)
 	var uploads atomic.Int64
 	return f.pass(lapBytes, func(c *traffic.Client) error {
 		if uploads.Add(1)/(stretchBytes/fullBlobBytes)%5 == 4 {
@@ -137,7 +139,7 @@ func (f *fullStore) zipf() (passage, error) {
 			mu.Lock()
 			rank := ranks.Uint64()
 			mu.Unlock()
-			b := reused.Blob(int(rank))
+			b := f.reused.Blob(int(rank))
 			if present, err := isPresent(c, b); err != nil {
 				return err
 			} else if !present {

@@ -104,7 +104,7 @@ func (s *instance) start() error {
 		_ = cmd.Wait()
 		close(ended)
 	}()
-	for deadline := time.After(5 * time.Minute); ; {
+	for began, deadline := time.Now(), time.After(5*time.Minute); ; {
 		if reply, err := probes.Get("http://" + s.address + s.readyPath); err == nil {
 			if reply.Body.Close() == nil && reply.StatusCode == http.StatusOK {
 				return nil
@@ -115,7 +115,8 @@ func (s *instance) start() error {
 			return errors.New("it ended before it was ready")
 		case <-deadline:
 			return errors.New("it never became ready")
-		case <-time.After(2 * time.Millisecond):
+		// Polling takes from a start that has all cores, so it slows down as that goes on.
+		case <-time.After(max(2*time.Millisecond, time.Since(began)/100)):
 		}
 	}
 }

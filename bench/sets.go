@@ -71,6 +71,13 @@ func (r *run) withThrottledSet(count int, use func(*throttledSet) error) (err er
 		if err != nil {
 			return err
 		}
+		// Or the one core would be timed while it takes fresh memory from the kernel.
+		for blank, offset := blockdev.NewBuffer(mib), int64(mib); offset < setDeviceBytes/2 && err == nil; offset += mib {
+			err = memory.Write(blank, offset)
+		}
+		if err != nil {
+			return err
+		}
 		s.devices = append(s.devices, &throttledDevice{Device: memory})
 		members[i] = pagecache.Member{Name: fmt.Sprint(i), Device: s.devices[i]}
 	}

@@ -6,6 +6,8 @@ import (
 	"math/bits"
 	"unsafe"
 
+	"golang.org/x/sys/unix"
+
 	"rackcache/blockdev"
 	"rackcache/pagecache/internal/layout"
 )
@@ -148,6 +150,9 @@ func newTable(homes int) table {
 	if err != nil {
 		panic(fmt.Sprintf("index: out of memory: %v", err)) // As the Go heap would.
 	}
+	// Every page will be read and then written. Left to faults, that maps each twice, and
+	// the second time interrupts all other cores. Before Linux 5.14 this call only fails.
+	_ = unix.Madvise(arena, unix.MADV_POPULATE_WRITE)
 	slots := unsafe.Slice((*slot)(unsafe.Pointer(unsafe.SliceData(arena))), size/slotBytes)
 	return table{arena: arena, slots: slots, homes: uint64(len(slots) - spillSlots)}
 }
