@@ -122,9 +122,10 @@ func (m *mix) servesHealthyClients(period time.Duration) {
 	m.t.Helper()
 	var slowest time.Duration
 	var slowestName string
-	for began := time.Now(); time.Since(began) < period; {
+	sizes := [...]int{200 * testbed.KiB, 2 * testbed.MiB} // The second needs wider windows, and a decoder of its own.
+	for round, began := 0, time.Now(); round < len(sizes) || time.Since(began) < period; round++ {
 		for _, p := range everyProtocol {
-			l, content := m.linkVia(m.Address), m.fresh(200*testbed.KiB)
+			l, content := m.linkVia(m.Address), m.fresh(sizes[round%len(sizes)])
 			for _, step := range []func() error{
 				func() error { return p.put(l, content) },
 				func() error {
@@ -239,4 +240,10 @@ func TestZstdUploadsAreWrittenOnce(t *testing.T) {
 	if t.Logf("the log took %.2f times the blobs' bytes", written); written > 1.05 {
 		t.Error("some were written twice")
 	}
+}
+
+func TestUploadsThatAnnounceMoreThanTheStoreHoldsKeepNobodyOut(t *testing.T) {
+	m := newMix(t)
+	m.trickle(300) // 2.7 GB, to a store of 2 GiB
+	m.stored(24 * testbed.MiB)
 }
