@@ -13,6 +13,7 @@ import (
 	"github.com/zeebo/blake3"
 
 	"rackcache/frontends/buck/internal/buckcache"
+	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -50,8 +51,8 @@ func (u *upload) receive(size int64, verify func() error) error {
 		return err
 	}
 	u.Memory.Charge(openingBytes + hasherBytes)
-	buffer := server.Scratch.Get(openingBytes)
-	defer server.Scratch.Put(buffer)
+	buffer := budget.Scratch.Get(openingBytes)
+	defer budget.Scratch.Put(buffer)
 	body := io.Reader(u.Body())
 	if size != pagecache.UnknownSize {
 		body = io.LimitReader(body, size+1)

@@ -135,8 +135,8 @@ func linger(conn net.Conn) {
 	if half, ok := conn.(interface{ CloseWrite() error }); !ok || half.CloseWrite() != nil {
 		return
 	}
-	buffer := Scratch.Get(budget.SmallBytes)
-	defer Scratch.Put(buffer)
+	buffer := budget.Scratch.Get(budget.SmallBytes)
+	defer budget.Scratch.Put(buffer)
 	for err := error(nil); err == nil; _, err = conn.Read(*buffer) {
 		_ = conn.SetReadDeadline(time.Now().Add(lingerTime)) // If it fails, so does the read.
 	}

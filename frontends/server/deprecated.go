@@ -34,3 +34,13 @@ func (in *Intake) ReceiveBody(r *Request, limit int64, use func(message []byte) 
 //
 // Deprecated: Use Budget.Shed.
 func (s *Server) Shed() int { return s.options.Budget.Shed() }
+
+// Scratch lends heap memory for messages. It is not zeroed.
+//
+// Deprecated: Use Body.Receive, whose memory the budget counts.
+var Scratch = (*scratchPool)(budget.Scratch)
+
+type scratchPool budget.ScratchPool
+
+func (p *scratchPool) Get(length int) *[]byte { return (*budget.ScratchPool)(p).Get(length) }
+func (p *scratchPool) Put(buffer *[]byte)     { (*budget.ScratchPool)(p).Put(buffer) }

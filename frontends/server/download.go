@@ -7,6 +7,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
@@ -112,7 +113,7 @@ func (d *download) release() {
 		_ = d.object.Close()
 	}
 	if d.scratch != nil {
-		Scratch.Put(d.scratch)
+		budget.Scratch.Put(d.scratch)
 	}
 	*d = download{}
 }

@@ -84,7 +84,7 @@ func (r *Request) SendGathered(contentType string, length int64, body Stream) er
 		return nil
 	}
 	defer body.Close()
-	r.download.scratch = Scratch.Get(int(length))
+	r.download.scratch = budget.Scratch.Get(int(length))
 	gathered := bytes.NewBuffer((*r.download.scratch)[:0])
 	if _, err := body.WriteTo(gathered); err != nil {
 		return err

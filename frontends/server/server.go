@@ -55,9 +55,6 @@ type Budget = budget.Budget
 // NewBudget returns a budget of that many bytes.
 func NewBudget(bytes int64) *Budget { return budget.New(bytes) }
 
-// Scratch lends heap memory for messages. It is not zeroed.
-var Scratch = budget.Scratch
-
 // Options are the settings of a Server.
 type Options struct {
 	Logger  *slog.Logger

@@ -10,11 +10,12 @@ const maxScratchBits = 20
 
 // Scratch lends heap memory for messages. It is not zeroed, so a borrower must
 // fill all that it sends. It fits grpc-go's mem.BufferPool.
-var Scratch = new(scratchPool)
+var Scratch = new(ScratchPool)
 
-type scratchPool [maxScratchBits + 1]sync.Pool // by capacity, in powers of two
+// A ScratchPool keeps buffers for reuse.
+type ScratchPool [maxScratchBits + 1]sync.Pool // by capacity, in powers of two
 
-func (p *scratchPool) Get(length int) *[]byte {
+func (p *ScratchPool) Get(length int) *[]byte {
 	class := bits.Len(uint(max(length, 1) - 1))
 	if class > maxScratchBits {
 		return new(make([]byte, length))
@@ -27,7 +28,7 @@ func (p *scratchPool) Get(length int) *[]byte {
 }
 
 // Put also takes a buffer that was appended to.
-func (p *scratchPool) Put(buffer *[]byte) {
+func (p *ScratchPool) Put(buffer *[]byte) {
 	if class := bits.Len(uint(cap(*buffer))) - 1; class >= 0 && class <= maxScratchBits {
 		p[class].Put(buffer)
 	}
