@@ -119,7 +119,8 @@ func TestMessagesUpTo64MiB(t *testing.T) {
 	b.fails(err, codes.ResourceExhausted, "limit")
 	_, err = b.send(message(blob[200:]))
 	testbed.Must(t, err)
-	asked := slices.Repeat([]*repb.Digest{digest(blob[200:])}, 64*mib/73)
+	b.store(blob[:200]) // To find a large blob is to look up each of its extents.
+	asked := slices.Repeat([]*repb.Digest{digest(blob[:200])}, 64*mib/71)
 	reply, err := b.cas.FindMissingBlobs(t.Context(), &repb.FindMissingBlobsRequest{BlobDigests: asked})
 	if err != nil || len(reply.GetMissingBlobDigests()) > 0 {
 		t.Fatal(len(reply.GetMissingBlobDigests()), err)
