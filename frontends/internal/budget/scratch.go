@@ -15,6 +15,7 @@ var Scratch = new(ScratchPool)
 // A ScratchPool keeps buffers for reuse.
 type ScratchPool [maxScratchBits + 1]sync.Pool // by capacity, in powers of two
 
+// Get returns a buffer of that length.
 func (p *ScratchPool) Get(length int) *[]byte {
 	class := bits.Len(uint(max(length, 1) - 1))
 	if class > maxScratchBits {
