@@ -28,7 +28,7 @@ func (r *run) compareAll() error {
 	if err != nil {
 		return err
 	}
-	rows := slices.DeleteFunc(r.rows(origin, logins, token), func(w row) bool { return !r.only.MatchString(w.name) })
+	rows := slices.DeleteFunc(append(r.rows(origin, logins, token), r.compiledCodeRows()...), func(w row) bool { return !r.only.MatchString(w.name) })
 	if len(rows) == 0 {
 		return nil
 	}
@@ -73,7 +73,7 @@ func (r *run) compare(w row) error {
 		name, ratio, target := w.name, "", ""
 		if times := medianRatio(samples[0], samples[i]); i > 0 {
 			name, ratio = "", fmt.Sprintf("%.2f", times)
-			if c.name == bazelRemote.name {
+			if c.program == bazelRemote.program {
 				r.bars = append(r.bars, bar{w.name, times})
 			}
 			if i <= len(w.targets) {

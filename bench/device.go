@@ -71,7 +71,7 @@ func deviceCeiling(r *run) (err error) {
 		if err := r.tailLatency(s, writes/2); err != nil {
 			return err
 		}
-		return r.randomReads(s)
+		return r.besideCappedPeer(s, bazelRemote, "GETs of 4 KiB at random, a second", coldDownloads(bazelHTTP, 4*kib), sample.PerSecond, 2)
 	})
 }
 
@@ -147,15 +147,15 @@ func (r *run) tailLatency(s *instance, uploadRate float64) error {
 	return nil
 }
 
-// randomReads holds bazel-remote, file cache and all, to the RAM that we have used.
-func (r *run) randomReads(s *instance) error {
-	ours, err := r.measure(s, coldDownloads(bazelHTTP, 4*kib), 32)
+// besideCappedPeer holds a peer, file cache and all, to the RAM that we have used.
+func (r *run) besideCappedPeer(s *instance, p product, name string, prepare preparer, rate func(sample) float64, target float64) error {
+	ours, err := r.measure(s, prepare, 32)
 	rss, rssError := s.memory("VmHWM")
-	if err := errors.Join(err, rssError); err != nil || !r.available(bazelRemote) {
-		printRow("GET 4 KiB at random", count(ours.PerSecond())+"/s", "", "", "")
+	if err := errors.Join(err, rssError); err != nil || !r.available(p) {
+		printRow(name, count(rate(ours)), "", "", "")
 		return err
 	}
-	return r.with(bazelRemote, func(peer *instance) error {
+	return r.with(p, func(peer *instance) error {
 		held := "in " + size(rss)
 		if uncap, err := testbed.CapMemory(peer.cmd.Process.Pid, rss); err != nil {
 			held = "with all RAM"
@@ -165,10 +165,9 @@ func (r *run) randomReads(s *instance) error {
 				_ = uncap()
 			}()
 		}
-		theirs, err := r.measure(peer, coldDownloads(bazelHTTP, 4*kib), 32)
-		if ratio := ours.PerSecond() / theirs.PerSecond(); err == nil {
-			printRow("GET 4 KiB at random", count(ours.PerSecond())+"/s", fmt.Sprintf("bazel-remote %s, %s/s", held, count(theirs.PerSecond())),
-				fmt.Sprintf("%.2f", ratio), verdict(ratio >= 2, "%d", 2))
+		theirs, err := r.measure(peer, prepare, 32)
+		if ratio := rate(ours) / rate(theirs); err == nil {
+			printRow(name, count(rate(ours)), fmt.Sprintf("%s %s, %s", p.name, held, count(rate(theirs))), fmt.Sprintf("%.2f", ratio), verdict(ratio >= target, "%g", target))
 		}
 		return err
 	})

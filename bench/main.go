@@ -40,7 +40,7 @@ type section struct {
 
 func sections() []section {
 	return []section{
-		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets},
+		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets}, {"compressed", compressedStore},
 		{"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
 		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}

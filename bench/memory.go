@@ -23,7 +23,7 @@ func memoryBound(r *run) error {
 		apply func(*run, *instance) error
 	}{
 		{"A blob of 4 GiB up and down, over gRPC", hugeBlob},
-		{"200 zstd streams of 16 MiB at once, up and down", manyZstdStreams},
+		{"200 zstd streams of 16 MiB at once: up, down, and down plain", manyZstdStreams},
 		{"A Buck artifact of 2 GiB up and down", hugeArtifact},
 		{"Actions: ten clients, with eight blocks of 64 MiB each", manyBlocks},
 	} {
@@ -83,47 +83,27 @@ func hugeArtifact(_ *run, s *instance) error {
 
 func manyZstdStreams(r *run, s *instance) error {
 	const streams = 200
+	c, err := newCorpus(16 * mib)
+	if err != nil {
+		return err
+	}
+	widest, err := zstd.NewWriter(nil, zstd.WithWindowSize(8*mib))
+	if err != nil {
+		return err
+	}
+	for f := range c.frames {
+		c.frames[f] = widest.EncodeAll(f.Common, nil)
+	}
 	conn, err := dialGRPC(s)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	encoder, err := zstd.NewWriter(nil, zstd.WithWindowSize(8*mib), zstd.WithSingleSegment(false))
-	if err != nil {
-		return err
-	}
-	client, f := byteStream{bytestream.NewByteStreamClient(conn)}, traffic.NewFamily(16*mib)
-	common := encoder.EncodeAll(f.Common, nil)
-	_, err = r.apply(s, workload{newClient: func() operation {
-		return func() error {
-			b := f.Fresh()
-			name := fmt.Sprintf("compressed-blobs/zstd/%s/%d", b.Hash, b.Size)
-			last := encoder.EncodeAll(b.Serial[:], nil)
-			frames := io.MultiReader(bytes.NewReader(common), bytes.NewReader(last))
-			piece := make([]byte, pieceBytes)
-			err := client.write(name, len(common)+len(last), func(_, length int) []byte {
-				_, _ = io.ReadFull(frames, piece[:length])
-				return piece[:length]
-			})
-			if err != nil {
-				return err
-			}
-			return readZstd(client, name, b)
-		}
-	}}, streams, traffic.Times(streams))
+	plain := byteStream{bytestream.NewByteStreamClient(conn)}
+	compressed := &zstdStream{plain, c}
+	_, err = r.apply(s, repeating(func() error {
+		b := c.Fresh()
+		return errors.Join(compressed.upload(b), compressed.download(b), plain.download(b))
+	}), streams, traffic.Times(streams))
 	return err
-}
-
-func readZstd(client byteStream, name string, b blob) error {
-	frames, sink := io.Pipe()
-	defer frames.Close()
-	go func() { sink.CloseWithError(client.read(name, sink)) }()
-	decoder, err := zstd.NewReader(frames, zstd.WithDecoderConcurrency(1))
-	if err != nil {
-		return err
-	}
-	defer decoder.Close()
-	check := b.Checker()
-	_, err = decoder.WriteTo(check)
-	return check.Complete(err)
 }

@@ -13,14 +13,14 @@ func (r *run) rackcache(flags ...string) product {
 	}}
 }
 
-var bazelRemote = product{name: "bazel-remote", program: "bazel-remote", readyPath: "/status",
-	arguments: func(s *instance) (arguments []string, err error) {
+// bazelRemote is at its best for incompressible blobs. stockBazelRemote stores zstd, as it does by default.
+var bazelRemote, stockBazelRemote = bazelRemoteWith("bazel-remote", "--storage_mode", "uncompressed"), bazelRemoteWith("bazel-remote, zstd")
+
+func bazelRemoteWith(name string, flags ...string) product {
+	return product{name: name, program: "bazel-remote", readyPath: "/status", arguments: func(s *instance) (arguments []string, err error) {
 		s.rpc, err = freeAddress()
-		return []string{
-			"--dir", s.path("cache"), "--max_size", "8", "--http_address", s.address, "--grpc_address", s.rpc,
-			"--storage_mode", "uncompressed", "--access_log_level", "none",
-		}, err
-	},
+		return append([]string{"--dir", s.path("cache"), "--max_size", "8", "--http_address", s.address, "--grpc_address", s.rpc, "--access_log_level", "none"}, flags...), err
+	}}
 }
 
 const buildbarnSettings = `

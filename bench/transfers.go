@@ -41,7 +41,10 @@ func uploads(dial dialer, size int) preparer {
 	return func(_ *run, s *instance) (workload, error) { return uploadsOf(dial, s, traffic.NewFamily(size)) }
 }
 
-func uploadsOf(dial dialer, s *instance, f *traffic.Family) (workload, error) {
+// A source makes blobs that no server has seen.
+type source interface{ Fresh() blob }
+
+func uploadsOf(dial dialer, s *instance, f source) (workload, error) {
 	newTransport, hangUp, err := dial(s)
 	var latest []*blob
 	return workload{
@@ -68,11 +71,15 @@ func uploadsOf(dial dialer, s *instance, f *traffic.Family) (workload, error) {
 // fill uploads the first blobs of a new family.
 func (r *run) fill(dial dialer, s *instance, size, count int) (*traffic.Family, error) {
 	f := traffic.NewFamily(size)
+	return f, r.fillFrom(f, dial, s, size, count)
+}
+
+func (r *run) fillFrom(f source, dial dialer, s *instance, size, count int) error {
 	w, err := uploadsOf(dial, s, f)
 	if err == nil {
 		_, err = r.apply(s, w, min(count, 32, max(64*mib/size, 1)), traffic.Times(count))
 	}
-	return f, err
+	return err
 }
 
 // warmCount blobs of a size fit every server's memory, and no processor's cache.

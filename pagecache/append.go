@@ -124,7 +124,10 @@ func (d *drive) advanceClock() uint64 {
 // apply is the one place where a record changes what is visible, whether it was
 // just appended or is being replayed.
 func (d *drive) apply(e *layout.Entry, mark layout.Mark) {
-	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.DataBytes)}
+	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.Size())}
+	if e.PlainBytes > 0 {
+		located.CompressedBytes = e.DataBytes
+	}
 	var spans []layout.Span
 	var err error
 	if e.Kind == layout.KindHead {

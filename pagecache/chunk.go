@@ -35,14 +35,14 @@ func blocksBetween(start, end int) blocks {
 	return blocks{first, (end+layout.BlockBytes-1)/layout.BlockBytes - first}
 }
 
-func allBlocks(e index.Entry) blocks { return blocksBetween(0, int(e.Size)) }
+func allBlocks(e index.Entry) blocks { return blocksBetween(0, e.DataBytes()) }
 
 // bounds returns where the run lies in its record.
 func (b blocks) bounds(e index.Entry) (start, end int) {
 	if b.first > 0 {
 		start = e.HeaderBytes + b.first*layout.BlockBytes
 	}
-	return start, e.HeaderBytes + int(min(int64(b.first+b.count)*layout.BlockBytes, e.Size))
+	return start, e.HeaderBytes + min((b.first+b.count)*layout.BlockBytes, e.DataBytes())
 }
 
 func (b blocks) bufferBytes(e index.Entry) int {
@@ -51,10 +51,10 @@ func (b blocks) bufferBytes(e index.Entry) int {
 }
 
 func (d *drive) tierID(e index.Entry, run blocks) ramtier.ID {
-	return ramtier.ID{Drive: d.number, Position: e.Position, FirstBlock: uint8(run.first), Blocks: uint8(run.count)}
+	return ramtier.ID{Drive: d.number, Position: e.Position, Start: uint32(run.first), End: uint32(run.first + run.count)}
 }
 
-// readExtent lends an extent's data from start, up to end if memory allows.
+// readExtent lends an extent's data as it is stored, from start, up to end if memory allows.
 func (d *drive) readExtent(e index.Entry, start, end int) (chunk Chunk, err error) {
 	run, wanted := allBlocks(e), blocksBetween(start, end)
 	chunk, cached := d.cached(e, run)
@@ -94,13 +94,19 @@ func (d *drive) cached(e index.Entry, run blocks) (Chunk, bool) {
 	return Chunk{Bytes: pin.Bytes, pin: pin}, cached
 }
 
-// fetch is the only way from the device to a caller. It takes over the buffer.
-func (d *drive) fetch(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, error) {
+// readVerified is the only way from the device to a caller.
+func (d *drive) readVerified(e index.Entry, run blocks, buffer []byte) ([]byte, error) {
 	start, end := run.bounds(e)
-	raw, err := d.log.Read(buffer.Bytes, e.Position+layout.Position(start), end-start)
-	if err == nil {
-		err = d.verify(e, run, raw)
+	raw, err := d.log.Read(buffer, e.Position+layout.Position(start), end-start)
+	if err != nil {
+		return nil, err
 	}
+	return raw, d.verify(e, run, raw)
+}
+
+// fetch reads blocks into the RAM tier, and lends them. It takes over the buffer.
+func (d *drive) fetch(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, error) {
+	raw, err := d.readVerified(e, run, buffer.Bytes)
 	if err != nil {
 		buffer.Release()
 		return Chunk{}, err

@@ -32,11 +32,7 @@ func (d *drive) readFailed(key layout.Key, e index.Entry, cause error) error {
 		}
 	default:
 		if !errors.Is(cause, pagelog.ErrDeviceDown) {
-			recordBytes := e.HeaderBytes
-			if e.Kind != layout.KindHead { // A head's spans are in the index.
-				recordBytes += int(e.Size)
-			}
-			d.suspect(f, bytes.Clone(key), e.Position, recordBytes, cause)
+			d.suspect(f, bytes.Clone(key), e.Position, e.HeaderBytes+e.DataBytes(), cause)
 		}
 		if count := d.store.counters.failedReads.Add(1); isPowerOfTwo(count) {
 			d.logger.Error("a record cannot be read at present; it is kept", "device_offset", d.log.DeviceOffset(e.Position), "error", cause, "so_far", count)

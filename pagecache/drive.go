@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"rackcache/pagecache/internal/catalogue"
+	"rackcache/pagecache/internal/codec"
 	"rackcache/pagecache/internal/diskhealth"
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
@@ -38,6 +39,9 @@ type drive struct {
 	reclaimer  *reclaimer
 	uploads    uploads
 	unreadable unreadableRecords
+	// These are a drive's own because their holders wait for its device.
+	streams *codec.Streams
+	spares  chan []byte // each is nil until its first use
 
 	// writeMu makes the index change in the order of the log, so that a replay
 	// arrives at the same index. Readers never take it.

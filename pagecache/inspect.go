@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"rackcache/blockdev"
+	"rackcache/pagecache/internal/codec"
 	"rackcache/pagecache/internal/diskhealth"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
@@ -72,7 +73,7 @@ func examine(device blockdev.Device, image []byte, progress Progress) (*Report, 
 		return nil, err
 	}
 	defer d.device.Stop()
-	x := &examiner{replayer: replayer{drive: d}, image: image}
+	x := &examiner{replayer: replayer{drive: d}, image: image, worker: codec.NewPool(1).Take()}
 	if _, err = d.device.Await(func() error { return x.examine(progress) }); err != nil {
 		return nil, err
 	}
@@ -83,6 +84,7 @@ func examine(device blockdev.Device, image []byte, progress Progress) (*Report, 
 type examiner struct {
 	replayer
 	report Report
+	worker *codec.Worker
 	image  []byte // nil unless records are verified
 }
 
@@ -144,7 +146,11 @@ func (x *examiner) Apply(listing *pagelog.Listing) error {
 			return
 		}
 		_, offset := x.Locate(e.Position)
-		if _, err := x.DecodeRecord(x.image[offset:][:e.RecordBytes()], e.Position); err != nil {
+		record, err := x.DecodeRecord(x.image[offset:][:e.RecordBytes()], e.Position)
+		if err == nil && record.PlainBytes > 0 {
+			_, err = x.worker.Decompress(record.Data, record.PlainBytes)
+		}
+		if err != nil {
 			x.found(pageOffset+int64(offset), err)
 		}
 	})

@@ -111,7 +111,7 @@ func (r *reclaimer) judge(page pagelog.Queued, listing *pagelog.Listing) *judgem
 		}
 		pinned := e.Kind == layout.KindExtent && r.store.pins.covers(e.Fingerprint)
 		if keeper, name := r.store.keeperOf(e.OrderedKey); keeper != nil {
-			pinned = keeper.Keeps(name, int64(e.DataBytes))
+			pinned = keeper.Keeps(name, int64(e.Size()))
 		}
 		_, start := r.Locate(e.Position)
 		s := survivor{e.Fingerprint, int32(ordinal), int32(start), int32(start + e.RecordBytes()), mark, e.Kind, j.rules.Classify(mark, pinned), false}

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 )
 
@@ -22,8 +23,9 @@ type Object struct {
 	cold  atomic.Bool
 
 	// A small object is one record.
+	entry  index.Entry
 	record Chunk
-	value  []byte
+	value  []byte // as it is stored
 
 	// Any other is spans, which are pinned.
 	spans []layout.Span
@@ -68,7 +70,7 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 			object.cold.Store(true)
 		}
 		if entry.Kind == layout.KindValue {
-			object.record, object.meta, object.value = chunk, record.Meta, record.Data
+			object.entry, object.record, object.meta, object.value = entry, chunk, record.Meta, record.Data
 			return object, nil
 		}
 		object.meta = bytes.Clone(record.Meta)
@@ -123,29 +125,59 @@ func (o *Object) spanAt(offset, length int64) layout.Span {
 
 // View lends the start of a range, verified: at least one byte unless the range
 // is empty, and at most an extent. Release the chunk before closing the object.
-func (o *Object) View(offset, length int64) (Chunk, error) {
+func (o *Object) View(offset, length int64) (chunk Chunk, err error) {
 	if err := o.checkRange(offset, length); err != nil || length == 0 {
 		return Chunk{}, err
 	}
-	if o.spans == nil {
+	switch {
+	case o.spans != nil:
+		chunk, err = o.drive.viewSpan(o.spanAt(offset, length))
+	case o.entry.CompressedBytes == 0:
 		return Chunk{Bytes: o.value[offset:][:length]}, nil
+	default:
+		if chunk, err = o.drive.readDecompressed(o.entry, o.value, offset, offset+length); err != nil {
+			_ = o.drive.readFailed(layout.ParseRecord(o.record.Bytes).Key, o.entry, err) // It only says to look again.
+			err = fmt.Errorf("%w: %w", ErrLost, err)
+		}
 	}
-	span := o.spanAt(offset, length)
+	o.noteLoaded(&chunk)
+	return chunk, err
+}
+
+func (o *Object) noteLoaded(chunk *Chunk) {
+	if chunk.loaded {
+		o.cold.Store(true)
+	}
+}
+
+// viewSpan lends the start of a span, as plain bytes.
+func (d *drive) viewSpan(span layout.Span) (Chunk, error) {
+	if span.IsZstd() {
+		return d.viewStream(span)
+	}
+	return d.withExtent(span, func(e index.Entry, start, end int64) (Chunk, error) {
+		if e.CompressedBytes > 0 {
+			return d.readDecompressed(e, nil, start, end)
+		}
+		return d.readExtent(e, int(start), int(end))
+	})
+}
+
+// withExtent calls read for the extent in which a span starts, with the span's part of it,
+// and again if reclaim has moved it meanwhile.
+func (d *drive) withExtent(span layout.Span, read func(e index.Entry, start, end int64) (Chunk, error)) (Chunk, error) {
 	extentBytes := int64(span.ExtentBytes)
 	ordinal, start := uint32(span.Offset/extentBytes), span.Offset%extentBytes
 	for {
-		entry, found := o.drive.index.Peek(layout.ExtentFingerprint(span.Stream, ordinal), nil)
+		entry, found := d.index.Peek(layout.ExtentFingerprint(span.Stream, ordinal), nil)
 		if !found || start >= entry.Size {
-			return Chunk{}, fmt.Errorf("%w: at offset %d", ErrLost, offset)
+			return Chunk{}, fmt.Errorf("%w: its extent %d is gone", ErrLost, ordinal)
 		}
-		chunk, err := o.drive.readExtent(entry, int(start), int(min(start+span.Length, entry.Size)))
+		chunk, err := read(entry, start, min(start+span.Length, entry.Size))
 		if err == nil {
-			if chunk.loaded {
-				o.cold.Store(true)
-			}
 			return chunk, nil
 		}
-		if err = o.drive.readFailed(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err); !errors.Is(err, errMoved) {
+		if err = d.readFailed(layout.AppendExtentKey(nil, span.Stream, ordinal), entry, err); !errors.Is(err, errMoved) {
 			return Chunk{}, fmt.Errorf("%w: %w", ErrLost, err)
 		}
 	}

@@ -66,7 +66,7 @@ func (h *history) change() error {
 func (h *history) write(i int) error {
 	h.latest++
 	h.possible[i], h.unsure[i] = append(h.possible[i], h.latest), false
-	return h.Put(key("%d", i), nil, h.latest.bytes())
+	return putAs(h.Store, int(h.latest%3), key("%d", i), h.latest.bytes())
 }
 
 // writeRun writes the keys that are kept among ballast that is kept too, so that reclaim

@@ -9,7 +9,7 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// maxInlineBytes is the largest object that is one record. Such a record is
+// maxInlineBytes is the most that an object of one record stores. Such a record is
 // read whole, so this bounds what a small range costs.
 const maxInlineBytes = 64 << 10
 
@@ -25,7 +25,9 @@ func (s *Store) inlineBytes() int {
 // Put stores an object that is in memory, and replaces any of that key.
 func (s *Store) Put(key Key, meta, data []byte) error {
 	if len(data) <= s.inlineBytes() {
-		return s.publish(context.Background(), nil, key, layout.Record{Kind: layout.KindValue, Meta: meta, Data: data}, replace)
+		record := s.compress(data, nil, s.options.Compression)
+		record.Kind, record.Meta = layout.KindValue, meta
+		return s.publish(context.Background(), nil, key, record, replace)
 	}
 	w := s.NewWriter(int64(len(data)))
 	defer w.Close()

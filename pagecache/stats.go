@@ -16,6 +16,12 @@ type Stats struct {
 	RecordBytes int64
 	Objects     int64
 	IndexBytes  int64
+	// PlainBytes is the sum of the objects' sizes, and StoredBytes the data that holds them.
+	// That is less where it is compressed, or shared.
+	PlainBytes, StoredBytes int64
+	// CompressedBytes and DecompressedBytes are the plain bytes that the store has worked on.
+	// LeftPlainBytes were not compressed because the cores were busy.
+	CompressedBytes, DecompressedBytes, LeftPlainBytes int64
 
 	MemoryBytes int64 // of the RAM tier, in use
 	MemoryHits  int64
@@ -55,10 +61,10 @@ type Stats struct {
 }
 
 type counters struct {
-	uploadedBytes, copiedBytes, retainedPages atomic.Int64
-	evictions, earlyEvictions, evictedAge     atomic.Int64
-	writerWaits, refusedUploads               atomic.Int64
-	damaged, failedReads, droppedAtStart      atomic.Int64
+	uploadedBytes, copiedBytes, retainedPages   atomic.Int64
+	evictions, earlyEvictions, evictedAge       atomic.Int64
+	writerWaits, refusedUploads, leftPlainBytes atomic.Int64
+	damaged, failedReads, droppedAtStart        atomic.Int64
 }
 
 func (c *counters) countEviction(kind layout.Kind, early bool) {
@@ -87,6 +93,7 @@ func (s *Store) Stats() Stats {
 		WriterWaits: c.writerWaits.Load(), RefusedUploads: c.refusedUploads.Load(),
 		Evictions: c.evictions.Load(), EarlyEvictions: c.earlyEvictions.Load(), EvictedAge: time.Duration(c.evictedAge.Load()),
 		Damaged: c.damaged.Load(), FailedReads: c.failedReads.Load(), DroppedAtStart: c.droppedAtStart.Load(),
+		CompressedBytes: s.codecs.Compressed.Load(), DecompressedBytes: s.codecs.Decompressed.Load(), LeftPlainBytes: c.leftPlainBytes.Load(),
 		Loans: s.buffers.Lent() + tier.Pins + s.pins.streams(),
 	}
 	for _, d := range s.drives {
@@ -95,6 +102,8 @@ func (s *Store) Stats() Stats {
 			stats.CapacityBytes += d.Capacity
 			stats.RecordBytes += log.RecordBytes
 			stats.Objects += d.index.Objects()
+			plain, stored := d.index.Bytes()
+			stats.PlainBytes, stats.StoredBytes = stats.PlainBytes+plain, stats.StoredBytes+stored
 		}
 		stats.IndexBytes += d.indexBytes(&log)
 		stats.DeviceReadBytes += d.BytesRead()

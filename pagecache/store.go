@@ -20,6 +20,7 @@ import (
 
 	"rackcache/blockdev"
 	"rackcache/pagecache/internal/buffers"
+	"rackcache/pagecache/internal/codec"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/ramtier"
@@ -58,6 +59,8 @@ type Options struct {
 	// SyncInterval is how much a crash may lose. Zero makes each write wait
 	// until it is durable.
 	SyncInterval time.Duration
+	// Compression says when plain uploads are compressed.
+	Compression Compression
 	// Patience is the stall threshold: how long one I/O may take before the device
 	// is taken to hang. Zero means 20 seconds.
 	Patience time.Duration
@@ -92,14 +95,17 @@ type Store struct {
 	// hasher is any drive's superblock: they share the seed, so a key has one fingerprint.
 	hasher *layout.Superblock
 
-	tier     *ramtier.Tier
-	buffers  *buffers.Pool
-	pins     streamPins
-	keeper   atomic.Pointer[keptNamespace]
-	clock    *retention.Clock
-	stamps   *stamps.Source
-	counters counters
-	closing  sync.Once
+	tier           *ramtier.Tier
+	buffers        *buffers.Pool
+	codecs         *codec.Pool
+	codecHeapBytes int64
+	cores          codec.LoadMeter
+	pins           streamPins
+	keeper         atomic.Pointer[keptNamespace]
+	clock          *retention.Clock
+	stamps         *stamps.Source
+	counters       counters
+	closing        sync.Once
 
 	// The rest is idle while there is only one drive.
 	membership membership
@@ -121,7 +127,16 @@ func (s *Store) allocateMemory() (err error) {
 	if s.buffers, err = buffers.NewPool(16<<20+share, 32<<20+share); err != nil {
 		return err
 	}
-	s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share))
+	workers, decoders, fromMemory := codecSizes(s.options.MemoryBytes, max(len(s.drives), 1))
+	s.codecs, s.codecHeapBytes = codec.NewPool(workers), int64(workers*codec.WorkerBytes)
+	for _, d := range s.drives {
+		d.streams, d.spares = codec.NewStreams(s.codecs, decoders), make(chan []byte, spareBuffers)
+		for range spareBuffers {
+			d.spares <- nil
+		}
+		s.codecHeapBytes += int64(decoders*codec.StreamDecoderBytes + spareBuffers*buffers.LargeBytes)
+	}
+	s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share) - fromMemory)
 	return err
 }
 

@@ -21,7 +21,7 @@ type edition int
 
 func (v edition) bytes() []byte {
 	size := []int{8, 200, 3000, 17 * kib, 90 * kib}[v%5]
-	return append(binary.BigEndian.AppendUint64(nil, uint64(v)), testbed.Content(int(v), size)...)
+	return append(binary.BigEndian.AppendUint64(nil, uint64(v)), []func(int, int) []byte{testbed.Content, testbed.Compressible}[v%2](int(v), size)...)
 }
 
 // A mishap is what can befall one sector.

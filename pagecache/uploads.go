@@ -103,9 +103,9 @@ func (c *claim) resize(writtenBytes, expectedBytes int64) {
 }
 
 // grow accounts for an extent that is about to be written, and for bytes that will not be
-// because they are shared. If the uploads no longer fit, as those of unknown size can bring
+// because they are shared or compressed away. If the uploads no longer fit, as those of unknown size can bring
 // about, the ones that have been idle longest are revoked.
-func (c *claim) grow(writtenBytes, sharedBytes int64) error {
+func (c *claim) grow(writtenBytes, savedBytes int64) error {
 	u := &c.drive.uploads
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -113,7 +113,7 @@ func (c *claim) grow(writtenBytes, sharedBytes int64) error {
 		return fmt.Errorf("%w: %w", ErrLost, ErrNoRoom)
 	}
 	c.active = time.Now()
-	c.resize(c.writtenBytes+writtenBytes, c.expectedBytes-sharedBytes)
+	c.resize(c.writtenBytes+writtenBytes, c.expectedBytes-savedBytes)
 	for u.writtenBytes > c.drive.maxPinnedBytes() {
 		var idlest *claim
 		for other := range u.open {

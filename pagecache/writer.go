@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,11 +23,14 @@ var errWriterDone = errors.New("the writer is finished")
 // be as slow as its client. After an error it fails every call. It is not safe
 // for concurrent use, and must be closed.
 type Writer struct {
-	store    *Store
-	ctx      context.Context
-	expected int64
-	size     int64
-	err      error
+	store       *Store
+	ctx         context.Context
+	expected    int64
+	size        int64
+	err         error
+	compression Compression
+	// zstd says that what is written is frames; see KeepZstd. They must make one stream.
+	zstd bool
 
 	// claim names the drive, once one is chosen, and pins the spans.
 	claim *claim
@@ -40,7 +44,7 @@ type Writer struct {
 // NewWriter begins an object. The expected size chooses a buffer and a device, and
 // fails early an object that is too large or has no room.
 func (s *Store) NewWriter(expectedSize int64) *Writer {
-	w := &Writer{store: s, ctx: context.Background(), expected: expectedSize}
+	w := &Writer{store: s, ctx: context.Background(), expected: expectedSize, compression: s.options.Compression}
 	if w.checkSize(expectedSize); w.err == nil && expectedSize > int64(s.inlineBytes()) {
 		w.moveTo(s.chooseDrive(expectedSize))
 	}
@@ -145,7 +149,7 @@ func (w *Writer) ReadFrom(r io.Reader) (total int64, err error) {
 // room returns the unfilled part of the next extent. Without a large buffer the
 // upload goes on in small extents, and asks again after each.
 func (w *Writer) room() []byte {
-	if len(w.pending) == 0 && len(w.buffer.Bytes) < buffers.LargeBytes {
+	if len(w.pending) == 0 && len(w.buffer.Bytes) < buffers.LargeBytes && (!w.zstd || w.pending == nil) {
 		small := w.expected >= w.size && w.expected-w.size < layout.BlockBytes
 		if !small {
 			if large, ok := w.store.buffers.TryLarge(); ok {
@@ -195,20 +199,33 @@ func (w *Writer) flushExtent() {
 	if len(w.pending) > 0 {
 		w.fit(w.size)
 	}
-	if len(w.pending) > 0 && !w.growing && w.err == nil {
-		w.addSpan(layout.Span{Stream: w.store.stamps.Next(), ExtentBytes: int32(cap(w.pending))})
-	}
 	if len(w.pending) == 0 || w.err != nil {
 		return
 	}
-	if w.err = w.claim.grow(int64(len(w.pending)), 0); w.err != nil {
+	record := layout.Record{Data: w.pending}
+	if !w.zstd {
+		record = w.store.compress(w.pending, w.pending, w.compression)
+	}
+	w.appendExtent(record)
+}
+
+// appendExtent takes what is pending, in the form of the given record's data.
+func (w *Writer) appendExtent(record layout.Record) {
+	size := cmp.Or(record.PlainBytes, len(record.Data))
+	if !w.growing {
+		w.addSpan(layout.Span{Stream: w.store.stamps.Next(), ExtentBytes: int32(max(cap(w.pending), size))})
+	}
+	if w.err == nil {
+		w.err = w.claim.grow(int64(len(record.Data)), int64(size-len(record.Data)))
+	}
+	if w.err != nil {
 		return
 	}
 	stream := &w.spans[len(w.spans)-1]
 	var scratch [layout.ExtentKeyBytes]byte
-	key := layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
-	w.err = w.claim.drive.upload(w.ctx, layout.Record{Kind: layout.KindExtent, Key: key, Data: w.pending}, replace)
-	stream.Length += int64(len(w.pending))
+	record.Kind, record.Key = layout.KindExtent, layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
+	w.err = w.claim.drive.upload(w.ctx, record, replace)
+	stream.Length += int64(size)
 	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
 }
 
@@ -237,8 +254,8 @@ func (w *Writer) Splice(from *Object, offset, length int64) error {
 		return w.err
 	}
 	if from.spans == nil {
-		_, err := w.Write(from.value[offset:][:length])
-		return err
+		w.copyFrom(from, offset, length)
+		return w.err
 	}
 	if len(w.spans) == 0 && from.drive.takesUploads() && max(w.expected, w.size+length) <= from.drive.maxObjectBytes() {
 		w.moveTo(from.drive)
@@ -283,8 +300,11 @@ func (w *Writer) SpliceStored(key Key, offset int64) error {
 }
 
 // Reread calls read with what was written so far, which it may go through once.
-// It adds nothing to the log.
+// It adds nothing to the log that Commit would not. Frames are read as plain bytes.
 func (w *Writer) Reread(read func(io.Reader) error) error {
+	if w.zstd {
+		w.flushExtent()
+	}
 	if w.err != nil {
 		return w.err
 	}
@@ -296,10 +316,11 @@ func (w *Writer) Reread(read func(io.Reader) error) error {
 }
 
 func (w *Writer) logged() *Object {
-	object := &Object{size: w.size - int64(len(w.pending))}
-	if len(w.spans) > 0 {
+	spans, size := w.plainSpans()
+	object := &Object{size: size}
+	if len(spans) > 0 {
 		object.drive = w.claim.drive
-		object.pin(slices.Clone(w.spans))
+		object.pin(slices.Clone(spans))
 	}
 	return object
 }
@@ -344,8 +365,20 @@ func (w *Writer) CommitIfAbsent(key Key, meta []byte) error { return w.commit(ke
 
 func (w *Writer) commit(key Key, meta []byte, when condition) error {
 	defer w.Close()
-	if w.err == nil && len(w.spans) == 0 && len(w.pending) <= w.store.inlineBytes() {
-		return w.store.publish(w.ctx, nil, key, layout.Record{Kind: layout.KindValue, Meta: meta, Data: w.pending}, when)
+	if len(w.pending) > w.store.inlineBytes() {
+		w.fit(w.size)
+	}
+	if w.err == nil && len(w.spans) == 0 && (!w.zstd || w.expected <= layout.MaxExtentBytes) {
+		record := layout.Record{Data: w.pending, PlainBytes: int(w.expected)}
+		if !w.zstd {
+			record = w.store.compress(w.pending, w.pending, w.compression)
+		}
+		if len(record.Data) <= w.store.inlineBytes() {
+			record.Kind, record.Meta = layout.KindValue, meta
+			return w.store.publish(w.ctx, nil, key, record, when)
+		}
+		w.appendExtent(record)
+		w.zstd = false // That one record says so itself.
 	}
 	if err := w.Suspend(); err != nil {
 		return err
@@ -358,7 +391,8 @@ func (w *Writer) commit(key Key, meta []byte, when condition) error {
 		d.reportRefusal("an upload is lost, because part of it was damaged or evicted before it ended", w.size, 0)
 		return ErrLost
 	}
-	return w.store.publish(w.ctx, d, key, layout.Record{Kind: layout.KindHead, Meta: meta, Data: layout.EncodeSpans(w.spans)}, when)
+	spans, _ := w.plainSpans()
+	return w.store.publish(w.ctx, d, key, layout.Record{Kind: layout.KindHead, Meta: meta, Data: layout.EncodeSpans(spans)}, when)
 }
 
 // Close abandons the object unless it was committed. It may be called again.

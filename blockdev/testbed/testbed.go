@@ -31,6 +31,19 @@ func Content(seed, size int) []byte {
 	return data
 }
 
+// Compressible is Content that zstd shrinks about as much as compiled code.
+func Compressible(seed, size int) []byte {
+	const wordBytes = 8
+	words, content := Content(seed, 256*wordBytes), make([]byte, 0, size+wordBytes)
+	for i := range words {
+		words[i] &= 0x3f
+	}
+	for _, pick := range Content(^seed, size/wordBytes+1) {
+		content = append(content, words[int(pick)*wordBytes:][:wordBytes]...)
+	}
+	return content[:size]
+}
+
 // Stream returns the endless form of Content.
 func Stream(seed int) *rand.ChaCha8 {
 	var state [32]byte

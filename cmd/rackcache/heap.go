@@ -40,7 +40,7 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 	var limit, shed int64
 	var warned time.Time
 	for ticker := time.Tick(heapWatch); ; {
-		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
+		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.CodecHeapBytes() + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
 			limit = share
 			debug.SetMemoryLimit(limit)
 		}

@@ -115,12 +115,24 @@ common --registry=file://%s --repository_disable_download --host_platform=//:her
 func TestClientBazel9(t *testing.T) {
 	for _, digest := range []string{"sha256", "blake3"} {
 		t.Run(digest, func(t *testing.T) {
-			p, b := newBazel9Project(t, digest), serve(t)
-			says(t, p.build("grpc://"+b.Address, "--remote_cache_compression"), "1 local")
-			built := p.outputs("bazel-bin/tree")
-			for _, reader := range [][]string{{"grpc://", "--remote_cache_compression"}, {"grpc://"}, {"http://"}} {
-				says(t, p.build(reader[0]+b.Address, reader[1:]...), "1 remote cache hit")
-				p.outputs("bazel-bin/tree").equal(t, built)
+			const compressed, plain = "--remote_cache_compression", "--noremote_cache_compression"
+			p := newBazel9Project(t, digest)
+			for _, writer := range []string{compressed, plain} {
+				disk := append(newDisk(t, "512MiB"), "--compress", "always")
+				b := serve(t, disk...)
+				says(t, p.build("grpc://"+b.Address, writer), "1 local")
+				built := p.outputs("bazel-bin/tree")
+				b.stop()
+
+				b = serve(t, disk...)
+				if stored, size := b.metric("rackcache_store_stored_bytes"), b.metric("rackcache_store_plain_bytes"); stored > size*7/8 {
+					t.Errorf("with %s, %d bytes are stored for %d", writer, stored, size)
+				}
+				for _, reader := range [][]string{{"grpc://", compressed}, {"grpc://", plain}, {"http://"}} {
+					says(t, p.build(reader[0]+b.Address, reader[1:]...), "1 remote cache hit")
+					p.outputs("bazel-bin/tree").equal(t, built)
+				}
+				b.stop()
 			}
 		})
 	}

@@ -32,6 +32,7 @@ type storageFlags struct {
 	Memory       byteSize     `placeholder:"SIZE" help:"RAM for cached bytes. Default: 4GiB, or a quarter of a small machine."`
 	IndexMemory  byteSize     `placeholder:"SIZE" help:"RAM that the index may grow to before objects are evicted. Default: a quarter of the machine."`
 	Sync         syncInterval `placeholder:"100ms|always" default:"100ms" help:"How much of the latest uploads a crash may lose. Default: 100ms."`
+	Compress     compression  `placeholder:"auto|always|never" default:"auto" help:"Whether plain uploads are compressed at rest. Default: auto, which is while cores are idle."`
 	Iouring      bool         `hidden:"" help:"Accepted for Cachey's sake. It has no effect."`
 }
 
@@ -59,7 +60,7 @@ func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	tier, index := f.memory()
 	options := pagecache.Options{
 		MemoryBytes: int64(tier - tier/heapShare), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync),
-		StateDirectory: stateDirectory(), Logger: logger,
+		Compression: compressions[f.Compress], StateDirectory: stateDirectory(), Logger: logger,
 		Progress: everySecond(func(percent int) { systemd.Progress(fmt.Sprintf("Loading the index: %d%%", percent)) }),
 	}
 	var members []pagecache.Member

@@ -14,6 +14,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"rackcache/pagecache"
 	"rackcache/pagecache/volume"
 )
 
@@ -62,6 +63,18 @@ func (i syncInterval) String() string {
 		return "always"
 	}
 	return time.Duration(i).String()
+}
+
+type compression string
+
+var compressions = map[compression]pagecache.Compression{"auto": pagecache.CompressWhenIdle, "always": pagecache.CompressAlways, "never": pagecache.CompressNever}
+
+func (c *compression) UnmarshalText(text []byte) error {
+	if _, known := compressions[compression(text)]; !known {
+		return fmt.Errorf("it is auto, always or never, not %q", text)
+	}
+	*c = compression(text)
+	return nil
 }
 
 // A quantile is from 0 to 1.

@@ -35,6 +35,8 @@ type storeStatus struct {
 	CapacityBytes     int64   `json:"capacity_bytes"`
 	RecordBytes       int64   `json:"record_bytes"`
 	Objects           int64   `json:"objects"`
+	PlainBytes        int64   `json:"plain_bytes"`
+	StoredBytes       int64   `json:"stored_bytes"`
 	IndexBytes        int64   `json:"index_bytes"`
 	MemoryBytes       int64   `json:"memory_bytes"`
 	Evictions         int64   `json:"evictions"`
@@ -140,7 +142,7 @@ func describe(store *origin.Store) (device *storeStatus, buckets []bucketStatus)
 	s := store.Stats()
 	return &storeStatus{
 		CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
-		IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
+		PlainBytes: s.PlainBytes, StoredBytes: s.StoredBytes, IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
 		Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
 	}, buckets
 }

@@ -58,6 +58,7 @@ func printStore(w io.Writer, s *storeStatus) {
 	}
 	fmt.Fprintf(w, "\ndevice\t%s of %s (%d%%), %d damaged records\n", size(s.RecordBytes), size(s.CapacityBytes), 100*s.RecordBytes/max(s.CapacityBytes, 1), s.Damaged)
 	fmt.Fprintf(w, "objects\t%s; %s\n", humanize.Comma(s.Objects), lifetime)
+	fmt.Fprintf(w, "content\t%s of plain bytes, stored in %s\n", size(s.PlainBytes), size(s.StoredBytes))
 	fmt.Fprintf(w, "memory\t%s of cached bytes, %s of index\n", size(s.MemoryBytes), size(s.IndexBytes))
 }
 

@@ -6,7 +6,6 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
-	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/internal/budget"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -37,11 +36,13 @@ func (c *Cache) Parts() (*Service, *origin.Store) { return c.service, c.unbound 
 // Deprecated: Use the store's Health.
 func (c *Cache) Health() error { return c.store.Health() }
 
-// Compress writes a blob from an offset on as zstd, one frame to each Write.
+// Compress writes a blob from an offset on as zstd.
 //
 // Deprecated: The transports compress what they send.
 func (c *Cache) Compress(w io.Writer, blob *pagecache.Object, offset int64) (int64, error) {
-	return compression.Compress(w, blob, offset)
+	reader := blob.NewZstdReader(offset)
+	defer reader.Close()
+	return reader.WriteTo(w)
 }
 
 // Size returns the plain bytes received.

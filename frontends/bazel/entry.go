@@ -28,7 +28,7 @@ func (e *Entry) Receive(client io.Reader, zstd bool) error {
 	if !zstd || e.writer.Err() != nil {
 		return e.readPlain(client)
 	}
-	return compression.Decompress(e.cache.store.Context(), e.cache.memory, client, e.declared, e.readPlain)
+	return compression.Decompress(e.cache.store.Context(), e.cache.memory, client, e.declared, func(plain *compression.Stream) error { return e.readPlain(plain) })
 }
 
 func (e *Entry) readPlain(plain io.Reader) error {

@@ -1,13 +1,11 @@
 package bazel
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"hash"
 	"io"
 
-	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/netpoll"
 	"rackcache/origin"
@@ -23,6 +21,7 @@ type Upload struct {
 	hash   hash.Hash
 	size   int64
 	writer *origin.Writer // nil for a duplicate
+	frames keptFrames
 }
 
 // NewUpload begins a blob.
@@ -51,6 +50,9 @@ func (u *Upload) note(p []byte) error {
 
 // Write implements io.Writer.
 func (u *Upload) Write(p []byte) (int, error) {
+	if err := u.stopKeepingFrames(); err != nil {
+		return 0, err
+	}
 	if err := u.note(p); err != nil {
 		return 0, err
 	}
@@ -62,6 +64,9 @@ func (u *Upload) Write(p []byte) (int, error) {
 
 // ReadFrom implements io.ReaderFrom.
 func (u *Upload) ReadFrom(r io.Reader) (int64, error) {
+	if err := u.stopKeepingFrames(); err != nil {
+		return 0, err
+	}
 	if u.writer != nil {
 		return u.writer.ReadFrom(notingReader{r, u})
 	}
@@ -96,25 +101,6 @@ func (s duplicateSink) Write(p []byte) (int, error) {
 	return s.upload.Write(p)
 }
 
-// ReadZstd is ReadFrom for a compressed stream from a client. Decompression
-// stops as soon as it passes the digest's size.
-func (u *Upload) ReadZstd(client io.Reader) error {
-	if u.writer != nil && u.writer.Err() != nil {
-		return u.writer.Err()
-	}
-	return compression.Decompress(u.cache.store.Context(), u.cache.memory, client, u.digest.Size, u.readPlain)
-}
-
-// WriteZstd is Write for whole frames.
-func (u *Upload) WriteZstd(frames []byte) error {
-	return compression.DecompressNow(u.cache.store.Context(), u.cache.memory, bytes.NewReader(frames), u.readPlain)
-}
-
-func (u *Upload) readPlain(plain io.Reader) error {
-	_, err := u.ReadFrom(plain)
-	return err
-}
-
 // Suspend frees the upload's memory until the next write.
 func (u *Upload) Suspend() error {
 	// Its request may have been cancelled, and is not to be kept in memory.
@@ -134,6 +120,11 @@ func (u *Upload) Resume(by *Cache) {
 
 // Commit verifies the blob and makes it visible.
 func (u *Upload) Commit() error {
+	if !u.frames.whole {
+		if err := u.stopKeepingFrames(); err != nil {
+			return err
+		}
+	}
 	if err := u.verify(); err != nil {
 		return err
 	}
@@ -160,7 +151,7 @@ func (u *Upload) verify() error {
 		return nil
 	}
 	// Hashing twice as the bytes arrive would tax every SHA-256 upload instead.
-	if want.guessed {
+	if want.guessed && want.Size == u.size {
 		other := want.otherGuess()
 		h := other.newHash()
 		err := u.writer.Reread(func(content io.Reader) error {

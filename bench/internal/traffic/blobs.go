@@ -13,7 +13,7 @@ import (
 
 const serialBytes = 8
 
-// A Family is numbered, incompressible blobs of one size that differ in their
+// A Family is numbered blobs of one size that differ in their
 // last bytes. So the load generator needs neither to keep nor to hash them whole.
 type Family struct {
 	Size   int
@@ -22,10 +22,16 @@ type Family struct {
 	issued atomic.Int64
 }
 
-// NewFamily returns a family that no server has seen.
+// NewFamily returns an incompressible family that no server has seen.
 func NewFamily(size int) *Family {
-	f := &Family{Size: size, Common: make([]byte, size-serialBytes)}
-	rand.Read(f.Common)
+	content := make([]byte, size)
+	rand.Read(content)
+	return NewFamilyOf(content)
+}
+
+// NewFamilyOf returns the family of blobs that are like this one.
+func NewFamilyOf(content []byte) *Family {
+	f := &Family{Size: len(content), Common: content[:len(content)-serialBytes]}
 	f.hashed = sha256.New().(hash.Cloner)
 	f.hashed.Write(f.Common)
 	return f

@@ -84,6 +84,7 @@ function showStore(store) {
   byId("gauge").value = store.record_bytes / Math.max(store.capacity_bytes, 1);
   tile("fill", `${percent(byId("gauge").value)} full`, `${bytes(store.record_bytes)} of ${bytes(store.capacity_bytes)}`);
   tile("objects", count(store.objects), `${count(store.evictions)} evicted, ${count(store.damaged)} damaged`);
+  tile("content", bytes(store.plain_bytes), `of plain bytes, stored in ${bytes(store.stored_bytes)}`);
   tile("memory", bytes(store.memory_bytes), `of cached bytes, and ${bytes(store.index_bytes)} of index`);
   if (!age) {
     tile("lifetime", "–", "nothing has been evicted yet");

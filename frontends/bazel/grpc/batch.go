@@ -11,12 +11,11 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"rackcache/frontends/bazel"
-	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
-	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/pagecache"
 )
 
 const (
@@ -240,23 +239,37 @@ func scanDownloads(message []byte) (downloads batch, zstd bool, err error) {
 	return downloads, zstd, r.scanner.Err()
 }
 
-// download compresses a blob only where that makes it smaller.
+// download takes a blob as zstd only where that is smaller.
 func (c call) download(i *item, zstd bool) error {
 	blob, err := c.cache.OpenBlob(c.Context(), i.digest)
 	if err != nil {
 		return err
 	}
 	defer blob.Close()
-	if i.data, err = blob.AppendTo(nil); err != nil {
-		i.data = nil
-		return failure.OfRead(err)
-	}
 	if zstd {
-		frames := rpc.NewMessage(compression.MaxFramesBytes(len(i.data)))
-		defer budget.Scratch.Put(frames)
-		if *frames = compression.AppendFrames(*frames, i.data); len(*frames) < len(i.data) {
-			i.data, i.compressor = append(i.data[:0], *frames...), repb.Compressor_ZSTD
+		if i.data, err = smallerFrames(blob); i.data != nil || err != nil {
+			i.compressor = repb.Compressor_ZSTD
+			return failure.OfRead(err)
 		}
 	}
-	return nil
+	i.data, err = blob.AppendTo(nil)
+	return failure.OfRead(err)
+}
+
+// smallerFrames returns nil if they are no shorter than the blob.
+func smallerFrames(blob *pagecache.Object) (frames []byte, err error) {
+	reader := blob.NewZstdReader(0)
+	defer reader.Close()
+	for !reader.Done() && int64(len(frames)) < blob.Size() {
+		chunk, err := reader.Next()
+		if err != nil {
+			return nil, err
+		}
+		frames = append(frames, chunk.Bytes...)
+		chunk.Release()
+	}
+	if int64(len(frames)) >= blob.Size() {
+		return nil, nil
+	}
+	return frames, nil
 }

@@ -1,15 +1,14 @@
 package grpc
 
 import (
+	"cmp"
 	"fmt"
 
 	"google.golang.org/genproto/googleapis/bytestream"
 
 	"rackcache/frontends/bazel"
-	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
-	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
 )
@@ -19,10 +18,7 @@ const (
 	dataField = 10
 	// maxDataPrefixBytes is the field's tag and length.
 	maxDataPrefixBytes = 8
-	// maxChunkBytes is the most that the store lends at a time.
-	maxChunkBytes = 512 << 10
-	// pieceBytes make a small reply even if zstd adds to them.
-	pieceBytes = rpc.SmallReplyBytes - 64
+	pieceBytes         = rpc.SmallReplyBytes - maxDataPrefixBytes
 )
 
 func (c call) read() error {
@@ -48,63 +44,33 @@ func (c call) read() error {
 		return err
 	}
 	defer blob.Close()
-	end := blob.Size()
-	if limit > 0 {
-		end = offset + min(end-offset, limit)
-	}
-	if wanted.zstd && offset == end {
-		return c.sendCompressed(pagecache.Chunk{})
-	}
-	send := call.sendPlain
+	var reader *pagecache.Reader
 	if wanted.zstd {
-		send = call.sendCompressed
+		reader = blob.NewZstdReader(offset)
+	} else {
+		reader = blob.NewReader(offset, min(blob.Size()-offset, cmp.Or(limit, blob.Size())))
 	}
-	return failure.OfRead(c.sendRange(blob, offset, end, send))
+	defer reader.Close()
+	return failure.OfRead(c.sendAll(reader))
 }
 
-// sendRange sends whole extents while there is memory for them, and small pieces otherwise.
-func (c call) sendRange(blob *pagecache.Object, offset, end int64, send func(call, pagecache.Chunk) error) error {
-	var reader *pagecache.Reader // It reads ahead, so it is open only while there is memory.
-	stopReading := func() {
-		if reader != nil {
-			_, reader = reader.Close(), nil
-		}
-	}
-	defer stopReading()
-	for offset < end {
+// sendAll sends whole extents while there is memory for them, and small pieces otherwise.
+func (c call) sendAll(reader *pagecache.Reader) error {
+	for !reader.Done() {
 		var chunk pagecache.Chunk
 		var err error
-		if c.TryReserve(min(end-offset, maxChunkBytes)) {
-			if reader == nil {
-				reader = blob.NewReader(offset, end-offset)
-			}
+		if c.TryReserve(min(max(reader.Left(), 1), pagecache.MaxChunkBytes)) {
 			chunk, err = reader.Next()
 		} else {
-			stopReading()
-			chunk, err = blob.View(offset, min(end-offset, pieceBytes))
+			chunk, err = reader.NextSmall(pieceBytes)
 		}
 		if err != nil {
 			return err
 		}
-		offset += int64(len(chunk.Bytes))
-		if err := send(c, chunk); err != nil {
+		var prefix [maxDataPrefixBytes]byte
+		if err := c.SendChunk(wire.AppendLength(prefix[:0], dataField, len(chunk.Bytes)), chunk); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func (c call) sendPlain(chunk pagecache.Chunk) error {
-	var prefix [maxDataPrefixBytes]byte
-	return c.SendChunk(wire.AppendLength(prefix[:0], dataField, len(chunk.Bytes)), chunk)
-}
-
-func (c call) sendCompressed(chunk pagecache.Chunk) error {
-	frames := rpc.NewMessage(compression.MaxFramesBytes(len(chunk.Bytes)))
-	*frames = compression.AppendFrames(*frames, chunk.Bytes)
-	chunk.Release()
-	message := rpc.NewMessage(maxDataPrefixBytes + len(*frames))
-	*message = wire.AppendBytes(*message, dataField, *frames)
-	budget.Scratch.Put(frames)
-	return c.Send(message)
 }

@@ -1,6 +1,7 @@
 package grpc
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -55,10 +56,10 @@ func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
 	if err := c.Expect(r.digest.Size - stream.offset); err != nil {
 		return 0, err
 	}
-	if r.zstd || stream.finished && stream.offset == 0 {
+	if stream.finished && stream.offset == 0 {
 		return c.receiveWhole(stream, r)
 	}
-	return c.receiveResumably(stream, r.digest)
+	return c.receiveResumably(stream, r)
 }
 
 func errBeyond(offset, kept int64) error {
@@ -66,9 +67,6 @@ func errBeyond(offset, kept int64) error {
 }
 
 func (c call) receiveWhole(stream *writeStream, r resource) (committed int64, err error) {
-	if stream.offset != 0 {
-		return 0, errBeyond(stream.offset, 0)
-	}
 	upload := c.cache.NewUpload(r.digest)
 	defer upload.Close()
 	if r.zstd {
@@ -82,7 +80,7 @@ func (c call) receiveWhole(stream *writeStream, r resource) (committed int64, er
 	return stream.offset, upload.Commit()
 }
 
-func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed int64, err error) {
+func (c call) receiveResumably(stream *writeStream, r resource) (committed int64, err error) {
 	p, err := c.partials.claim(partialKey{c.Store.Tenant(), stream.name}, c.Call)
 	if err != nil {
 		return 0, err
@@ -90,7 +88,7 @@ func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed i
 	keep := false
 	defer func() { c.partials.release(p, keep) }()
 	if stream.offset == 0 {
-		p.restart(c.cache.NewUpload(d))
+		p.restart(c.cache.NewUpload(r.digest))
 	}
 	kept := p.size.Load()
 	if stream.offset > kept {
@@ -100,20 +98,30 @@ func (c call) receiveResumably(stream *writeStream, d bazel.Digest) (committed i
 	p.upload.Resume(c.cache)
 
 	// The call before may have gone on after the client asked where to resume.
-	if _, err = io.CopyN(io.Discard, stream, kept-stream.offset); err == nil || errors.Is(err, io.EOF) {
+	if r.zstd {
+		err = p.upload.ResumeZstd(stream, stream.offset, p.size.Store)
+		if errors.Is(err, io.ErrUnexpectedEOF) && !errors.Is(err, failure.ErrCutOff) && !stream.finished {
+			return suspend(p, &keep, nil) // The client has paused inside a frame.
+		}
+	} else if _, err = io.CopyN(io.Discard, stream, kept-stream.offset); err == nil || errors.Is(err, io.EOF) {
 		_, err = p.upload.ReadFrom(countingReader{stream, p})
 	}
 	switch size := p.upload.Size(); {
-	case err != nil && !errors.Is(err, failure.ErrCutOff):
+	case err != nil && !errors.Is(err, failure.ErrCutOff) && (!r.zstd || !errors.Is(err, context.Canceled)):
 		return 0, err
-	// A client that is told that all its bytes are here sends no finish_write.
-	case size == d.Size || err == nil && stream.finished:
+	case size < r.digest.Size && (err != nil || !stream.finished) || r.zstd && err != nil:
+		return suspend(p, &keep, err)
+	case r.zstd:
+		return stream.offset, p.upload.Commit()
+	default: // A client that is told that all its bytes are here sends no finish_write.
 		return size, p.upload.Commit()
-	default:
-		suspendError := p.upload.Suspend()
-		keep = suspendError == nil
-		return size, errors.Join(err, suspendError)
 	}
+}
+
+func suspend(p *partial, keep *bool, cause error) (committed int64, err error) {
+	err = p.upload.Suspend()
+	*keep = err == nil
+	return p.upload.Size(), errors.Join(cause, err)
 }
 
 // A countingReader lets QueryWriteStatus see an upload's progress.

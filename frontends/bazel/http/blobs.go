@@ -1,12 +1,11 @@
 package http
 
 import (
+	"errors"
 	"fmt"
-	"io"
 	"strconv"
 
 	"rackcache/frontends/bazel"
-	"rackcache/frontends/bazel/internal/compression"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
@@ -17,23 +16,23 @@ func (f frontend) getBlob(r *server.Request, digest bazel.Digest) error {
 	if err != nil {
 		return err
 	}
-	// A range and HEAD's length are about the plain bytes, which are also the answer
-	// when memory is short.
+	// A range and HEAD's length are about the plain bytes.
 	part := r.Header("Range")
-	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") || !r.Memory.TryAcquire(compression.CompressBytes) {
+	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
 		return r.SendObject(blob, part)
 	}
 	r.HTTP.Response.Header.SetContentEncoding("zstd")
 	r.HTTP.Response.Header.Set("Vary", "Accept-Encoding")
-	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob})
+	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob.NewZstdReader(0), blob})
 	return nil
 }
 
-type compressedBlob struct{ *pagecache.Object }
-
-func (b compressedBlob) WriteTo(w io.Writer) (int64, error) {
-	return compression.Compress(w, b.Object, 0)
+type compressedBlob struct {
+	*pagecache.Reader
+	blob *pagecache.Object
 }
+
+func (b compressedBlob) Close() error { return errors.Join(b.Reader.Close(), b.blob.Close()) }
 
 func isZstd(r *server.Request) (bool, error) {
 	switch encoding := r.HTTP.Request.Header.ContentEncoding(); string(encoding) {

@@ -64,7 +64,7 @@ func (f frontend) receiveJSON(r *server.Request, action bazel.Action, size int64
 		})
 	}
 	if compressed {
-		return compression.Decompress(r.Context(), &r.Memory, r.Body(), size, receive)
+		return compression.Decompress(r.Context(), &r.Memory, r.Body(), size, func(plain *compression.Stream) error { return receive(plain) })
 	}
 	return receive(r.Body())
 }

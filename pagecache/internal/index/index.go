@@ -4,6 +4,7 @@
 package index
 
 import (
+	"cmp"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -25,8 +26,18 @@ type Entry struct {
 	Kind        layout.Kind
 	Position    layout.Position
 	HeaderBytes int
-	// Size is that of the data, or for a head that of the whole object.
+	// Size is that of the data as readers see it, or for a head that of the whole object.
 	Size int64
+	// CompressedBytes is the length of the data if it is compressed, and otherwise zero.
+	CompressedBytes int
+}
+
+// DataBytes returns the stored length of a value's or an extent's data, and zero for a head.
+func (e Entry) DataBytes() int {
+	if e.Kind == layout.KindHead {
+		return 0
+	}
+	return cmp.Or(e.CompressedBytes, int(e.Size))
 }
 
 // An Index is safe for concurrent use. Its zero value is empty.
@@ -35,8 +46,10 @@ type Index struct {
 	objects atomic.Int64
 	entries atomic.Int64
 	spans   atomic.Int64
-	byTick  usageByTick
-	loading bool // see BeginLoad
+	// plainBytes and storedBytes are those of Bytes.
+	plainBytes, storedBytes atomic.Int64
+	byTick                  usageByTick
+	loading                 bool // see BeginLoad
 }
 
 type shard struct {
@@ -69,11 +82,18 @@ func (s *shard) findAt(f layout.Fingerprint, at layout.Position) int {
 }
 
 func (s *slot) entry() Entry {
-	return Entry{Kind: s.kind, Position: s.position, HeaderBytes: int(uint16(s.lengths)), Size: int64(s.lengths >> 16)}
+	e := Entry{Kind: s.kind, Position: s.position, HeaderBytes: int(uint16(s.lengths)), Size: int64(s.lengths >> sizeShift)}
+	if s.kind != layout.KindHead {
+		e.Size, e.CompressedBytes = e.Size&(1<<(compressedShift-sizeShift)-1), int(s.lengths>>compressedShift)
+	}
+	return e
 }
 
 // Objects returns the number of entries that are not extents.
 func (x *Index) Objects() int64 { return x.objects.Load() }
+
+// Bytes returns the sum of the objects' sizes, and of the data that is stored for them.
+func (x *Index) Bytes() (plain, stored int64) { return x.plainBytes.Load(), x.storedBytes.Load() }
 
 // Weight measures the index's RAM in units of EntryBytes.
 func (x *Index) Weight() int64 { return x.entries.Load() + spanWeight*x.spans.Load() }
@@ -132,7 +152,7 @@ func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark lay
 	}
 	added := slot{
 		high: f.High, low: f.Low, mark: mark, kind: e.Kind,
-		position: e.Position, lengths: uint64(e.Size)<<16 | uint64(e.HeaderBytes),
+		position: e.Position, lengths: uint64(e.CompressedBytes)<<compressedShift | uint64(e.Size)<<sizeShift | uint64(e.HeaderBytes),
 	}
 	s.insert(added)
 	if len(spans) > 0 && s.spans == nil {
@@ -169,7 +189,9 @@ func (x *Index) account(s *slot, spans int, sign int64) {
 	}
 	if s.kind != layout.KindExtent {
 		x.objects.Add(sign)
+		x.plainBytes.Add(sign * s.entry().Size)
 	}
+	x.storedBytes.Add(sign * int64(s.entry().DataBytes()))
 	x.byTick.add(s.mark, s.usage(), sign)
 }
 
@@ -279,9 +301,13 @@ func (x *Index) Clear() {
 		s.arena.Free()
 		s.table, s.spans = table{}, nil
 	})
-	x.objects.Store(0)
-	x.entries.Store(0)
-	x.spans.Store(0)
+	x.clearTotals()
+}
+
+func (x *Index) clearTotals() {
+	for _, total := range []*atomic.Int64{&x.objects, &x.entries, &x.spans, &x.plainBytes, &x.storedBytes} {
+		total.Store(0)
+	}
 }
 
 // eachShard visits the shards on all cores, each under its lock.

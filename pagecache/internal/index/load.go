@@ -28,9 +28,7 @@ func (x *Index) LoadedWeight() (weight int64) {
 // EndLoad counts the totals, and gives back what BeginLoad took in vain.
 func (x *Index) EndLoad() {
 	x.loading = false
-	x.objects.Store(0)
-	x.entries.Store(0)
-	x.spans.Store(0)
+	x.clearTotals()
 	clear(x.byTick[:])
 	x.eachShard(func(s *shard, number int) {
 		// Marks span a few laps, so nearly all can be added up here, where no other core writes.
@@ -38,14 +36,15 @@ func (x *Index) EndLoad() {
 			mark layout.Mark
 			Usage
 		}
-		objects := int64(0)
+		var objects, plainBytes, storedBytes int64
 		for i := range s.slots {
 			found := &s.slots[i]
 			if found.kind == 0 {
 				continue
 			}
-			if found.kind != layout.KindExtent {
-				objects++
+			entry := found.entry()
+			if storedBytes += int64(entry.DataBytes()); found.kind != layout.KindExtent {
+				objects, plainBytes = objects+1, plainBytes+entry.Size
 			}
 			sum, usage := &recent[found.mark.Tick()%len(recent)], found.usage()
 			if sum.Weight > 0 && sum.mark.Tick() != found.mark.Tick() {
@@ -60,6 +59,8 @@ func (x *Index) EndLoad() {
 			}
 		}
 		x.objects.Add(objects)
+		x.plainBytes.Add(plainBytes)
+		x.storedBytes.Add(storedBytes)
 		x.entries.Add(int64(s.count))
 		x.spans.Add(int64(len(s.spans)))
 		s.fit(s.count, number)

@@ -20,11 +20,14 @@ type slot struct {
 	kind     layout.Kind
 	unsaved  bool // the mark is newer than anything that the log implies
 	position layout.Position
-	lengths  uint64 // size << 16 | header bytes
+	lengths  uint64 // from the top: the compressed length, the size, and the header's length
 }
 
 const (
 	slotBytes = int(unsafe.Sizeof(slot{}))
+
+	// A head is never compressed, so its size takes all the bits above sizeShift.
+	sizeShift, compressedShift = 16, 40
 
 	// A table should grow at growLoadPercent, and must at maxLoadPercent. It grows by
 	// growthFactor, to 74% full, so an entry costs 36 to 43 bytes.

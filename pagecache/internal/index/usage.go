@@ -27,7 +27,7 @@ func (s *slot) usage() Usage {
 	if s.kind == layout.KindHead {
 		return Usage{int64(e.HeaderBytes + layout.FixedEntryBytes + 2*layout.SpanBytes), 1 + spanWeight}
 	}
-	return Usage{int64(e.HeaderBytes+layout.FixedEntryBytes) + e.Size, 1}
+	return Usage{int64(e.HeaderBytes + layout.FixedEntryBytes + e.DataBytes()), 1}
 }
 
 // usageByTick adds up the entries by their marks. From it, reclaim knows how much

@@ -36,9 +36,13 @@ func FuzzRecord(f *testing.F) {
 	raw := make([]byte, r.Bytes())
 	store.EncodeRecord(raw, 0, &r)
 	f.Add(raw)
+	compressed := Record{Kind: KindValue, Data: []byte("frames"), Sums: AppendSums(nil, []byte("frames")), PlainBytes: 9}
+	raw = make([]byte, compressed.Bytes())
+	store.EncodeRecord(raw, 0, &compressed)
+	f.Add(raw)
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		if raw = bytes.Clone(raw); len(raw) >= fixedHeaderBytes {
-			if _, _, data, _ := fieldOffsets(raw); data <= len(raw) {
+			if _, _, _, data, _ := fieldOffsets(raw); data <= len(raw) {
 				le.PutUint32(raw[4:], store.checksum(0, raw[8:data]))
 			}
 		}
@@ -58,6 +62,7 @@ func FuzzRecord(f *testing.F) {
 func FuzzSummary(f *testing.F) {
 	_, entry := sampleHead()
 	f.Add(store.AppendEntry(nil, &entry), uint32(1))
+	f.Add(store.AppendEntry(nil, &Entry{Position: store.Start(3), Kind: KindValue, HeaderBytes: 40, PlainBytes: 9}), uint32(1))
 	f.Fuzz(func(t *testing.T, summary []byte, entries uint32) {
 		page := make([]byte, len(summary)+FooterBytes)
 		store.Seal(page, Footer{Page: 3, Entries: int(entries)}, summary)
@@ -93,6 +98,7 @@ func FuzzSummary(f *testing.F) {
 func FuzzRecordData(f *testing.F) {
 	head, _ := sampleHead()
 	f.Add(head.Data)
+	f.Add(EncodeSpans([]Span{{Stream: 1, Length: 9, ExtentBytes: 4, Zstd: ZstdStream{5, 9}}}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if spans, size, err := DecodeSpans(data); err == nil && (size < 0 || !bytes.Equal(EncodeSpans(spans), data)) {
 			t.Fatalf("spans came back as %+v", spans)

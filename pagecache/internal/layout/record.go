@@ -10,18 +10,20 @@ import (
 //
 //	0     4        8      9     10    12     14     18      26
 //	+-----+--------+------+-----+-----+------+------+-------+-----+------+------+------+
-//	| tag | CRC32C | kind | 0   | lengths of        | stamp | key | meta | sums | data |
+//	| tag | CRC32C | kind | enc | lengths of        | stamp | key | meta | sums | data |
 //	|     |        |      |     | key | meta | data |       |     |      |      |      |
 //	+-----+--------+------+-----+-----+------+------+-------+-----+------+------+------+
 //
 // The tag is the same throughout a page, so a scan can find the next record
 // after padding or damage. The CRC covers the rest of the header and is salted
 // with the record's position. The sums are one CRC32C for each block of data, so
-// a range is verified without reading the rest. Byte 9 is reserved for how the
-// data is encoded; zero is plain.
+// a range is verified without reading the rest. Byte 9 is the encoding: 0 for plain
+// data, or 1 for zstd frames, whose plain length then comes before the key in 4 bytes.
 const (
-	fixedHeaderBytes = 26
-	sumBytes         = 4
+	fixedHeaderBytes         = 26
+	sumBytes                 = 4
+	encodingAt, encodingZstd = 9, 1
+	plainLengthBytes         = 4
 
 	// BlockBytes is how much data one sum covers.
 	BlockBytes = 16 << 10
@@ -57,6 +59,8 @@ type Record struct {
 	Meta  []byte
 	Sums  []byte
 	Data  []byte
+	// PlainBytes is zero unless Data is zstd frames. Only values and extents can be.
+	PlainBytes int
 }
 
 // SumsBytes returns the length of the sums for that much data.
@@ -86,7 +90,7 @@ func VerifyBlocks(sums []byte, first int, data []byte) error {
 
 // HeaderBytes returns the length of all that comes before the data.
 func (r *Record) HeaderBytes() int {
-	return fixedHeaderBytes + len(r.Key) + len(r.Meta) + len(r.Sums)
+	return fixedHeaderBytes + min(r.PlainBytes, 1)*plainLengthBytes + len(r.Key) + len(r.Meta) + len(r.Sums)
 }
 
 // Bytes returns the encoded length.
@@ -104,12 +108,16 @@ func TagOf(raw []byte) uint32 { return le.Uint32(raw) }
 func (s *Superblock) EncodeRecord(dst []byte, at Position, r *Record) {
 	page, _ := s.Locate(at)
 	le.PutUint32(dst, s.Tag(page))
-	dst[8], dst[9] = byte(r.Kind), 0
+	dst[8], dst[encodingAt] = byte(r.Kind), 0
 	le.PutUint16(dst[10:], uint16(len(r.Key)))
 	le.PutUint16(dst[12:], uint16(len(r.Meta)))
 	le.PutUint32(dst[14:], uint32(len(r.Data)))
 	le.PutUint64(dst[18:], uint64(r.Stamp))
 	end := fixedHeaderBytes
+	if r.PlainBytes > 0 {
+		le.PutUint32(dst[end:], uint32(r.PlainBytes))
+		dst[encodingAt], end = encodingZstd, end+plainLengthBytes
+	}
 	end += copy(dst[end:], r.Key)
 	end += copy(dst[end:], r.Meta)
 	end += copy(dst[end:], r.Sums)
@@ -120,30 +128,37 @@ func (s *Superblock) EncodeRecord(dst []byte, at Position, r *Record) {
 // ParseRecord splits bytes that were verified before. Data is as much of the
 // record's data as raw holds.
 func ParseRecord(raw []byte) Record {
-	meta, sums, data, end := fieldOffsets(raw)
-	return Record{
+	key, meta, sums, data, end := fieldOffsets(raw)
+	r := Record{
 		Kind:  Kind(raw[8]),
 		Stamp: Stamp(le.Uint64(raw[18:])),
-		Key:   raw[fixedHeaderBytes:meta],
+		Key:   raw[key:meta],
 		Meta:  raw[meta:sums],
 		Sums:  raw[sums:data],
 		Data:  raw[data:min(end, len(raw))],
 	}
+	if key > fixedHeaderBytes {
+		r.PlainBytes = int(le.Uint32(raw[fixedHeaderBytes:]))
+	}
+	return r
 }
 
-func fieldOffsets(raw []byte) (meta, sums, data, end int) {
+func fieldOffsets(raw []byte) (key, meta, sums, data, end int) {
 	dataBytes := int(le.Uint32(raw[14:]))
-	meta = fixedHeaderBytes + int(le.Uint16(raw[10:]))
+	if key = fixedHeaderBytes; raw[encodingAt] == encodingZstd {
+		key += plainLengthBytes
+	}
+	meta = key + int(le.Uint16(raw[10:]))
 	sums = meta + int(le.Uint16(raw[12:]))
 	data = sums + SumsBytes(dataBytes)
-	return meta, sums, data, data + dataBytes
+	return key, meta, sums, data, data + dataBytes
 }
 
 // VerifyHeader checks that raw starts with the header that was written at the
 // given position, and returns the length of its whole record.
 func (s *Superblock) VerifyHeader(raw []byte, at Position) (recordBytes int, err error) {
 	if page, _ := s.Locate(at); len(raw) >= fixedHeaderBytes && le.Uint32(raw) == s.Tag(page) {
-		_, _, data, end := fieldOffsets(raw)
+		_, _, _, data, end := fieldOffsets(raw)
 		if data <= len(raw) && le.Uint32(raw[4:]) == s.checksum(at, raw[8:data]) {
 			return end, nil
 		}
@@ -158,6 +173,9 @@ func (s *Superblock) DecodeRecord(raw []byte, at Position) (Record, error) {
 		return Record{}, err
 	}
 	r := ParseRecord(raw)
+	if raw[encodingAt] != 0 && (r.PlainBytes == 0 || r.PlainBytes > MaxExtentBytes) {
+		return Record{}, fmt.Errorf("%w record: encoding %d, of %d plain bytes", ErrCorrupt, raw[encodingAt], r.PlainBytes)
+	}
 	return r, VerifyBlocks(r.Sums, 0, r.Data)
 }
 

@@ -1,6 +1,9 @@
 package layout
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+)
 
 // An Entry is all that start-up and reclaim need to know of a record. A page's
 // summary is the entries of its records, in order.
@@ -10,15 +13,17 @@ import "fmt"
 //	| fingerprint | offset | data length | header length | kind | flags   |
 //	+-------------+--------+-------------+---------------+------+---------+
 //
-// Flag 1 says that the key is ordered: the stamp (8 bytes), the key's length (2)
-// and the key follow. The other flags are reserved for further such fields. For a
-// head or a retain record, its data comes last.
+// Flag 2 says that the data is compressed: its plain length follows (4 bytes). Flag 1 says
+// that the key is ordered: the stamp (8), the key's length (2) and the key come next. The
+// other flags are reserved for further such fields. For a head or a retain record, its
+// data comes last.
 type Entry struct {
 	Fingerprint Fingerprint
 	Position    Position
 	Kind        Kind
 	HeaderBytes int
 	DataBytes   int
+	PlainBytes  int // as in Record
 
 	OrderedKey Key    // nil unless the key is ordered
 	Stamp      Stamp  // only beside OrderedKey
@@ -29,15 +34,15 @@ const (
 	// FixedEntryBytes is the length of an entry without its optional fields.
 	FixedEntryBytes = 24
 
-	kindAt, flagsAt = 22, 23
-	flagOrdered     = 1
+	kindAt, flagsAt             = 22, 23
+	flagOrdered, flagCompressed = 1, 2
 )
 
 func (k Kind) dataInSummary() bool { return k == KindHead || k == KindRetain }
 
 // Describe returns the entry for a record, without its position.
 func Describe(r *Record, fingerprint Fingerprint) Entry {
-	e := Entry{Fingerprint: fingerprint, Kind: r.Kind, HeaderBytes: r.HeaderBytes(), DataBytes: len(r.Data)}
+	e := Entry{Fingerprint: fingerprint, Kind: r.Kind, HeaderBytes: r.HeaderBytes(), DataBytes: len(r.Data), PlainBytes: r.PlainBytes}
 	if r.Key.Ordered() {
 		e.OrderedKey, e.Stamp = r.Key, r.Stamp
 	}
@@ -52,11 +57,15 @@ func (e *Entry) RecordBytes() int { return e.HeaderBytes + e.DataBytes }
 
 // Bytes returns the encoded length of the entry.
 func (e *Entry) Bytes() int {
-	if e.OrderedKey == nil {
-		return FixedEntryBytes + len(e.Data)
+	bytes := FixedEntryBytes + min(e.PlainBytes, 1)*plainLengthBytes + len(e.Data)
+	if e.OrderedKey != nil {
+		bytes += 10 + len(e.OrderedKey)
 	}
-	return FixedEntryBytes + 10 + len(e.OrderedKey) + len(e.Data)
+	return bytes
 }
+
+// Size returns the length of the data as readers see it.
+func (e *Entry) Size() int { return cmp.Or(e.PlainBytes, e.DataBytes) }
 
 // AppendEntry appends e to a summary.
 func (s *Superblock) AppendEntry(summary []byte, e *Entry) []byte {
@@ -66,10 +75,14 @@ func (s *Superblock) AppendEntry(summary []byte, e *Entry) []byte {
 	summary = le.AppendUint32(summary, uint32(offset))
 	summary = le.AppendUint32(summary, uint32(e.DataBytes))
 	summary = le.AppendUint16(summary, uint16(e.HeaderBytes))
-	if e.OrderedKey == nil {
-		summary = append(summary, byte(e.Kind), 0)
-	} else {
-		summary = append(summary, byte(e.Kind), flagOrdered)
+	summary = append(summary, byte(e.Kind), 0)
+	flags := len(summary) - 1
+	if e.PlainBytes > 0 {
+		summary[flags] |= flagCompressed
+		summary = le.AppendUint32(summary, uint32(e.PlainBytes))
+	}
+	if e.OrderedKey != nil {
+		summary[flags] |= flagOrdered
 		summary = le.AppendUint64(summary, uint64(e.Stamp))
 		summary = le.AppendUint16(summary, uint16(len(e.OrderedKey)))
 		summary = append(summary, e.OrderedKey...)
@@ -129,6 +142,14 @@ func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
 		Kind:        Kind(raw[kindAt]),
 	}
 	rest := raw[FixedEntryBytes:]
+	if raw[flagsAt]&flagCompressed != 0 {
+		if len(rest) < plainLengthBytes || e.Kind != KindValue && e.Kind != KindExtent {
+			return false
+		}
+		if e.PlainBytes, rest = int(le.Uint32(rest)), rest[plainLengthBytes:]; e.PlainBytes == 0 || e.PlainBytes > MaxExtentBytes {
+			return false
+		}
+	}
 	if raw[flagsAt]&flagOrdered != 0 {
 		if len(rest) < 10 || len(rest) < 10+int(le.Uint16(rest[8:])) {
 			return false
@@ -142,6 +163,6 @@ func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
 		}
 		e.Data = rest[:e.DataBytes]
 	}
-	return e.Kind >= KindValue && e.Kind <= KindRetain && e.Kind != KindReceipt && raw[flagsAt]&^flagOrdered == 0 &&
+	return e.Kind >= KindValue && e.Kind <= KindRetain && e.Kind != KindReceipt && raw[flagsAt]&^(flagOrdered|flagCompressed) == 0 &&
 		e.HeaderBytes >= fixedHeaderBytes && offset+e.RecordBytes() <= s.PageBytes
 }

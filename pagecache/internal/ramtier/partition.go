@@ -31,18 +31,19 @@ const (
 // A slot is an entry of a set-associative table. It holds no pointer. When its
 // set is full the least useful one is overwritten, which merely forgets an item.
 type slot struct {
-	position      layout.Position
-	first, blocks uint8
-	state         slotState
-	hits          uint8
-	frame         uint16 // a partition has a few thousand at most
-	drive         uint8
-	offset        uint32
-	length        uint32
+	position   layout.Position
+	start, end uint32
+	state      slotState
+	hits       uint8
+	frame      uint16 // a partition has a few thousand at most
+	drive      uint8
+	form       Form
+	offset     uint32
+	length     uint32
 }
 
 func (s *slot) holds(id ID) bool {
-	return s.position == id.Position && s.drive == id.Drive && s.first == id.FirstBlock && s.blocks == id.Blocks && s.state != empty
+	return s.position == id.Position && s.drive == id.Drive && s.form == id.Form && s.start == id.Start && s.end == id.End && s.state != empty
 }
 
 type frame struct {
@@ -124,7 +125,7 @@ func (p *partition) add(id ID, hash uint64, data []byte) (Pin, bool) {
 	if p.slots != nil {
 		number, s := p.lookup(id, hash)
 		*s = slot{
-			position: id.Position, drive: id.Drive, first: id.FirstBlock, blocks: id.Blocks, state: live,
+			position: id.Position, drive: id.Drive, form: id.Form, start: id.Start, end: id.End, state: live,
 			frame: f.number, offset: uint32(offset), length: uint32(len(data)),
 		}
 		f.items = append(f.items, number)

@@ -30,14 +30,26 @@ const (
 	bytesPerSlot = 1024
 )
 
-// An ID names some blocks of the record at a position of a drive. A position is never
-// used twice, so nothing here ever needs to be invalidated.
+// An ID names a range of a record or a stream of a drive, in one form. Neither a position
+// nor a stream's stamp is ever used twice, so nothing here needs to be invalidated.
 type ID struct {
 	Position   layout.Position
-	FirstBlock uint8
-	Blocks     uint8
+	Start, End uint32
 	Drive      uint8
+	Form       Form
 }
+
+// A Form says what an item holds, and what its ID counts.
+type Form uint8
+
+// The forms. For those of a stream, an ID has its stamp for a position.
+const (
+	Stored      Form = iota // blocks of a record, as the device has them
+	PlainRecord             // the plain bytes of a compressed record
+	ZstdRecord              // a frame of some of a record's plain bytes
+	PlainStream             // plain bytes of a zstd stream
+	ZstdStream              // a frame of some of those
+)
 
 // A Pin keeps an item's bytes in place. The zero value pins nothing.
 type Pin struct {
@@ -89,7 +101,8 @@ func New(size int64) (*Tier, error) {
 
 // route returns an item's partition, and a hash that is independent of it.
 func (t *Tier) route(id ID) (*partition, uint64) {
-	hash := (uint64(id.Position) ^ uint64(id.FirstBlock)<<56 ^ uint64(id.Drive)<<48) * 0x9e3779b97f4a7c15
+	hash := (uint64(id.Position) ^ uint64(id.Drive)<<56 ^ uint64(id.Form)<<61) * 0x9e3779b97f4a7c15
+	hash += uint64(id.Start) * 0xc2b2ae3d27d4eb4f
 	hash = (hash ^ hash>>32) * 0xd6e8feb86659fd93
 	i, rest := bits.Mul64(hash, uint64(len(t.partitions)))
 	return &t.partitions[i], rest

@@ -1,13 +1,13 @@
-// Package compression owns zstd for transfers. Blobs are stored plain. An encoder is
-// needed only for an instant, and a decoder's memory comes from the budget.
+// Package compression owns the decoding of what clients send as zstd, with memory from
+// the budget. The store does all other work with zstd.
 package compression
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -20,92 +20,45 @@ import (
 const (
 	// MaxWindowBytes is what RFC 9659 lets a sender assume: enough for level 19.
 	MaxWindowBytes = 8 << 20
-	// FrameBytes of a blob become one frame. An encoder is then needed for an
-	// instant, and a stalled download holds little.
-	FrameBytes = 128 << 10
 
 	// decoderBytes are the largest window, the megabyte that it slides by, and a block's tables.
 	decoderBytes = MaxWindowBytes + 3<<19
 	// A stream of up to shortBytes costs less memory than a decoder that waits for it.
-	shortBytes  = 256 << 10
-	maxEncoders = 16
+	shortBytes = 256 << 10
 )
 
 // errMalformed reports a stream that is not zstd, or not within MaxWindowBytes.
 var errMalformed = fmt.Errorf("%w blob: bad zstd data", failure.ErrInvalid)
 
-var (
-	encoder = must(zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(FrameBytes),
-		zstd.WithZeroFrames(true), zstd.WithEncoderConcurrency(min(runtime.GOMAXPROCS(0), maxEncoders))))
-	decoders = sync.Pool{New: func() any {
-		return must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecoderMaxWindow(MaxWindowBytes)))
-	}}
-)
-
-func must[T any](value T, err error) T {
+var decoders = sync.Pool{New: func() any {
+	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecoderMaxWindow(MaxWindowBytes))
 	if err != nil {
 		panic(err) // The options are constants.
 	}
-	return value
-}
+	return decoder
+}}
 
-// MaxFramesBytes returns the most that AppendFrames makes of that many bytes.
-func MaxFramesBytes(plain int) int { return plain + 32*(plain/FrameBytes+1) }
-
-// AppendFrames appends at least one frame.
-func AppendFrames(dst, plain []byte) []byte {
-	for ; len(plain) > FrameBytes; plain = plain[FrameBytes:] {
-		dst = encoder.EncodeAll(plain[:FrameBytes], dst)
-	}
-	return encoder.EncodeAll(plain, dst)
-}
-
-// CompressBytes is the memory that Compress holds: a frame, which may be a little
-// longer than FrameBytes, in a buffer whose size is a power of two.
-const CompressBytes = 2 * FrameBytes
-
-// Compress writes an object from an offset on, one frame to each Write.
-func Compress(w io.Writer, object *pagecache.Object, offset int64) (total int64, err error) {
-	f := &framer{frame: budget.Scratch.Get(CompressBytes), out: w}
-	defer budget.Scratch.Put(f.frame)
-	reader := object.NewReader(offset, object.Size()-offset)
-	defer reader.Close()
-	if offset == object.Size() {
-		err = f.writeFrame(nil)
-	} else {
-		_, err = reader.WriteTo(f)
-	}
-	return f.total, err
-}
-
-type framer struct {
-	frame *[]byte
-	out   io.Writer
-	total int64
-}
-
-func (f *framer) Write(p []byte) (done int, err error) {
-	for done < len(p) && err == nil {
-		n := min(len(p)-done, FrameBytes)
-		err = f.writeFrame(p[done:][:n])
-		done += n
-	}
-	return done, err
-}
-
-func (f *framer) writeFrame(plain []byte) error {
-	n, err := f.out.Write(AppendFrames((*f.frame)[:0], plain))
-	f.total += int64(n)
-	return err
+// A Stream is the plain bytes of a client's frames.
+type Stream struct {
+	decoder *zstd.Decoder
+	source  io.Reader
+	// failure is an error of the source, or of a writer, and so none of the data.
+	failure error
+	// Frames, if it is set before the first read, gets a copy of each byte that is decoded.
+	Frames io.Writer
 }
 
 // Decompress calls read with the plain bytes of what a client is sending. Their size may
 // be pagecache.UnknownSize. A decoder is tied to a client only if the budget has one to
 // spare. Otherwise the stream waits in a spill buffer until it has all arrived.
-func Decompress(ctx context.Context, memory *budget.Lease, client io.Reader, size int64, read func(plain io.Reader) error) error {
+func Decompress(ctx context.Context, memory *budget.Lease, client io.Reader, size int64, read func(*Stream) error) error {
 	if (size == pagecache.UnknownSize || size > shortBytes) && memory.TryAcquire(decoderBytes) {
 		defer memory.Release(decoderBytes)
 		return decode(client, read)
+	}
+	client, err := checkFirstFrame(client, size)
+	if err != nil {
+		return err
 	}
 	likely := client
 	if size != pagecache.UnknownSize { // No encoder adds more, so what goes on is not worth keeping.
@@ -119,8 +72,27 @@ func Decompress(ctx context.Context, memory *budget.Lease, client io.Reader, siz
 	return DecompressNow(ctx, memory, io.MultiReader(spilled.Reader(), client), read)
 }
 
+// checkFirstFrame refuses a stream by its first header, and otherwise returns all of it.
+func checkFirstFrame(client io.Reader, size int64) (io.Reader, error) {
+	var start bytes.Buffer
+	if _, err := io.CopyN(&start, client, zstd.HeaderMaxSize); err != nil && err != io.EOF { //nolint:errorlint // Only a bare io.EOF is a proper end.
+		return nil, err
+	}
+	var header zstd.Header
+	err := header.Decode(start.Bytes())
+	switch {
+	case err != nil && !errors.Is(err, io.ErrUnexpectedEOF):
+		return nil, fmt.Errorf("%w: %w", errMalformed, err)
+	case header.WindowSize > MaxWindowBytes || header.SingleSegment && header.FrameContentSize > MaxWindowBytes:
+		return nil, fmt.Errorf("%w: %w", errMalformed, zstd.ErrWindowSizeExceeded)
+	case size > shortBytes && header.FrameContentSize > uint64(size): // A short one is soon found out anyway.
+		return nil, fmt.Errorf("%w blob: it is longer than the %d bytes that were declared", failure.ErrInvalid, size)
+	}
+	return io.MultiReader(&start, client), nil
+}
+
 // DecompressNow is Decompress for a source that is not expected to wait for a client.
-func DecompressNow(ctx context.Context, memory *budget.Lease, compressed io.Reader, read func(plain io.Reader) error) error {
+func DecompressNow(ctx context.Context, memory *budget.Lease, compressed io.Reader, read func(*Stream) error) error {
 	if err := memory.Acquire(ctx, decoderBytes); err != nil {
 		return err
 	}
@@ -128,46 +100,66 @@ func DecompressNow(ctx context.Context, memory *budget.Lease, compressed io.Read
 	return decode(compressed, read)
 }
 
-func decode(compressed io.Reader, read func(plain io.Reader) error) error {
+func decode(compressed io.Reader, read func(*Stream) error) error {
 	decoder := decoders.Get().(*zstd.Decoder)
 	defer func() {
 		_ = decoder.Reset(nil) // Lets go of the source.
 		decoders.Put(decoder)
 	}()
+	stream := &Stream{decoder: decoder, source: compressed}
 	// The wrapper also hides a bytes.Buffer, which would be decoded whole at once.
-	source := &watchedReader{Reader: compressed}
-	if err := decoder.Reset(source); err != nil {
+	if err := decoder.Reset(frameReader{stream}); err != nil {
 		return err
 	}
-	return read(&plainReader{decoder, source})
+	return read(stream)
 }
 
-type watchedReader struct {
-	io.Reader
-	failure error
-}
+type frameReader struct{ *Stream }
 
-func (r *watchedReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
+func (r frameReader) Read(p []byte) (int, error) {
+	n, err := r.source.Read(p)
+	if r.Frames != nil && n > 0 {
+		if _, refusal := r.Frames.Write(p[:n]); refusal != nil {
+			n, err = 0, refusal
+		}
+	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		r.failure = err
 	}
 	return n, err
 }
 
-// A plainReader tells the source's errors from those of the data.
-type plainReader struct {
-	decoder *zstd.Decoder
-	source  *watchedReader
+func (s *Stream) explain(err error) error {
+	switch {
+	case s.failure != nil:
+		return s.failure
+	case err != nil && err != io.EOF: //nolint:errorlint // Only a bare io.EOF is a proper end.
+		return fmt.Errorf("%w: %w", errMalformed, err)
+	}
+	return err
 }
 
-func (r *plainReader) Read(p []byte) (int, error) {
-	n, err := r.decoder.Read(p)
-	switch {
-	case r.source.failure != nil:
-		return n, r.source.failure
-	case err != nil && !errors.Is(err, io.EOF):
-		return n, fmt.Errorf("%w: %w", errMalformed, err)
+// Read implements io.Reader. A stream that ends inside a frame gives io.ErrUnexpectedEOF too.
+func (s *Stream) Read(p []byte) (int, error) {
+	n, err := s.decoder.Read(p)
+	return n, s.explain(err)
+}
+
+// EachBlock calls use with the plain bytes, in the decoder's own memory.
+func (s *Stream) EachBlock(use func(plain []byte) error) error {
+	_, err := s.decoder.WriteTo(blockWriter{s, use})
+	return s.explain(err)
+}
+
+type blockWriter struct {
+	*Stream
+	use func([]byte) error
+}
+
+func (w blockWriter) Write(p []byte) (int, error) {
+	if err := w.use(p); err != nil {
+		w.failure = err
+		return 0, err
 	}
-	return n, err
+	return len(p), nil
 }
