@@ -112,19 +112,19 @@ func TestBadWritesStoreNothing(t *testing.T) {
 	name, zstdName := named(plainUpload, blob), named(zstdUpload, blob)
 	type messages = []*bytestream.WriteRequest
 	for words, sent := range map[string]messages{
-		"no request":                       nil,
-		"no uploads":                       finished(pieces(named("blobs", blob), 0, blob, 100)),
-		"longer than 1024":                 finished(pieces(strings.Repeat("i/", 3000)+name, 0, blob, 100)),
-		"its digest is":                    finished(pieces(name, 0, testbed.Content(2, 1000), 100)),
-		"/999":                             finished(pieces(name, 0, blob[:999], 100)),
-		"longer than its":                  finished(pieces(name, 0, append(blob, 0), 7)),
-		"only 0 bytes":                     finished(pieces(name, 10, blob[10:], 100)),
-		"outside":                          finished(pieces(name, -1, blob, 100)),
-		"ended at 10":                      {{ResourceName: name, Data: blob[:10]}, {WriteOffset: 11, Data: blob[10:], FinishWrite: true}},
-		"differs":                          {{ResourceName: name, Data: blob[:10]}, {ResourceName: name + "/x", WriteOffset: 10, Data: blob[10:]}},
-		"bad zstd":                         finished(pieces(zstdName, 0, blob, 100)),
-		"digest " + digest(blob).GetHash(): finished(pieces(zstdName, 0, b.compress(make([]byte, 100*mib)), 100)),
-		"half the largest device":          finished(pieces(fmt.Sprintf("uploads/u/blobs/%s/%d", digest(blob).GetHash(), capacity), 0, blob, 100)),
+		"no request":                 nil,
+		"no uploads":                 finished(pieces(named("blobs", blob), 0, blob, 100)),
+		"longer than 1024":           finished(pieces(strings.Repeat("i/", 3000)+name, 0, blob, 100)),
+		"its digest is":              finished(pieces(name, 0, testbed.Content(2, 1000), 100)),
+		"/999":                       finished(pieces(name, 0, blob[:999], 100)),
+		"longer than its":            finished(pieces(name, 0, append(blob, 0), 7)),
+		"only 0 bytes":               finished(pieces(name, 10, blob[10:], 100)),
+		"outside":                    finished(pieces(name, -1, blob, 100)),
+		"ended at 10":                {{ResourceName: name, Data: blob[:10]}, {WriteOffset: 11, Data: blob[10:], FinishWrite: true}},
+		"differs":                    {{ResourceName: name, Data: blob[:10]}, {ResourceName: name + "/x", WriteOffset: 10, Data: blob[10:]}},
+		"bad zstd":                   finished(pieces(zstdName, 0, blob, 100)),
+		"longer than the 1000 bytes": finished(pieces(zstdName, 0, b.compress(make([]byte, 100*mib)), 100)),
+		"half the largest device":    finished(pieces(fmt.Sprintf("uploads/u/blobs/%s/%d", digest(blob).GetHash(), capacity), 0, blob, 100)),
 	} {
 		_, err := b.send(sent...)
 		b.fails(err, codes.InvalidArgument, words)

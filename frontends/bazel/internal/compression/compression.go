@@ -85,8 +85,8 @@ func checkFirstFrame(client io.Reader, size int64) (io.Reader, error) {
 		return nil, fmt.Errorf("%w: %w", errMalformed, err)
 	case header.WindowSize > MaxWindowBytes || header.SingleSegment && header.FrameContentSize > MaxWindowBytes:
 		return nil, fmt.Errorf("%w: %w", errMalformed, zstd.ErrWindowSizeExceeded)
-	case size > shortBytes && header.FrameContentSize > uint64(size): // A short one is soon found out anyway.
-		return nil, fmt.Errorf("%w blob: it is longer than the %d bytes that were declared", failure.ErrInvalid, size)
+	case size != pagecache.UnknownSize && header.FrameContentSize > uint64(size):
+		return nil, fmt.Errorf("%w blob: it is longer than the %d bytes that its digest or header says", failure.ErrInvalid, size)
 	}
 	return io.MultiReader(&start, client), nil
 }
