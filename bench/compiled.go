@@ -119,7 +119,7 @@ func (c *zstdStream) download(b blob) error {
 func (r *run) fillWithCode(s *instance, up form, size, count int) (*corpus, error) {
 	c, err := newCorpus(size)
 	if err == nil {
-		err = r.fillFrom(c, up(c), s, size, count)
+		err = r.fillFrom(c, up(c), s, 4, count) // With more at once, a peer outgrows its cap on memory.
 	}
 	return c, err
 }

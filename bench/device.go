@@ -155,6 +155,7 @@ func (r *run) besideCappedPeer(s *instance, p product, name string, prepare prep
 		printRow(name, count(rate(ours)), "", "", "")
 		return err
 	}
+	p.variables = []string{fmt.Sprint("GOMEMLIMIT=", rss*2/3)} // Or the kernel would end it before its collector ran.
 	return r.with(p, func(peer *instance) error {
 		held := "in " + size(rss)
 		if uncap, err := testbed.CapMemory(peer.cmd.Process.Pid, rss); err != nil {

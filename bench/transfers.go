@@ -71,13 +71,13 @@ func uploadsOf(dial dialer, s *instance, f source) (workload, error) {
 // fill uploads the first blobs of a new family.
 func (r *run) fill(dial dialer, s *instance, size, count int) (*traffic.Family, error) {
 	f := traffic.NewFamily(size)
-	return f, r.fillFrom(f, dial, s, size, count)
+	return f, r.fillFrom(f, dial, s, min(32, max(64*mib/size, 1)), count)
 }
 
-func (r *run) fillFrom(f source, dial dialer, s *instance, size, count int) error {
+func (r *run) fillFrom(f source, dial dialer, s *instance, clients, count int) error {
 	w, err := uploadsOf(dial, s, f)
 	if err == nil {
-		_, err = r.apply(s, w, min(count, 32, max(64*mib/size, 1)), traffic.Times(count))
+		_, err = r.apply(s, w, min(count, clients), traffic.Times(count))
 	}
 	return err
 }

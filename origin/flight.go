@@ -114,6 +114,9 @@ func (f *flight) read(ctx context.Context, a *hedge.Attempt, from source, last b
 	a.Answered(reply.Length)
 	meta, check := f.accept(from, reply)
 	c := &attemptBody{attempt: a, writer: f.flights.local.NewWriter(reply.Length), meta: meta, length: reply.Length}
+	if f.part.Length > 0 { // Pages are read in small ranges.
+		c.writer.SetCompression(pagecache.CompressNever)
+	}
 	f.mu.Lock()
 	f.copies = append(f.copies, c)
 	f.mu.Unlock()

@@ -53,7 +53,7 @@ func (s *Store) compress(plain, room []byte, when Compression) layout.Record {
 	}
 	defer worker.Release()
 	if frame := worker.Compress(plain); len(frame) <= len(plain)-len(plain)/8 {
-		record.Data, record.PlainBytes = append(room[:0], frame...), len(plain)
+		record = layout.Record{Data: append(room[:0], frame...), PlainBytes: len(plain)}
 	}
 	return record
 }

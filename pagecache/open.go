@@ -42,7 +42,7 @@ func OpenSet(members []Member, options Options) (*Store, error) {
 		}
 	}
 	for _, d := range o.lost {
-		go d.device.Close() // It may hang, and there is nothing to lose.
+		go func() { _ = d.device.Close() }() // It may hang, and there is nothing to lose.
 	}
 	return o.Store, nil
 }

@@ -69,7 +69,7 @@ func (r *replayer) Apply(listing *pagelog.Listing) error {
 	}
 	if listing.Incomplete != nil {
 		r.dropOlder(listing)
-		return nil
+		return nil //nolint:nilerr // The start goes on without what is older.
 	}
 	if listing.Damage != nil {
 		r.reportScan(listing)

@@ -22,7 +22,7 @@ func TestAZstdUploadIsKeptAndSentAsItCame(t *testing.T) {
 		got, err := b.read(named(zstdBlobs, blob), 0, 0)
 		b.Get("/cas/"+digest(blob).GetHash(), "Accept-Encoding: zstd").Holds(200, frames)
 		after := b.Local.Stats()
-		if err != nil || !bytes.Equal(got, blob) || after.StoredBytes-before.StoredBytes != int64(len(frames)) ||
+		if err != nil || !bytes.Equal(got, frames) || after.StoredBytes-before.StoredBytes != int64(len(frames)) ||
 			after.CompressedBytes+after.DecompressedBytes > 0 {
 			t.Fatalf("%d bytes of frames gave %v and %+v", len(frames), err, after)
 		}

@@ -49,9 +49,10 @@ func (d *Disk) setSummary(l *Listing, summary []byte) error {
 	return d.EachEntry(summary, l.Generation, func(e *layout.Entry) {
 		l.Entries++
 		l.RecordBytes += e.RecordBytes()
-		if e.Kind == layout.KindMarks {
+		switch e.Kind {
+		case layout.KindMarks:
 			l.Marks = append(l.Marks, *e)
-		} else if e.Kind == layout.KindRetain {
+		case layout.KindRetain:
 			l.retains = append(l.retains, *e)
 		}
 	})
