@@ -37,6 +37,9 @@ func (w *Writer) SpliceStored(key Key, offset int64) error {
 	return w.deviceWriter.SpliceStored(w.store.localKey(key), offset)
 }
 
+// PlaceBeside keeps the object on the device that has another key, if any does.
+func (w *Writer) PlaceBeside(other Key) { w.deviceWriter.PlaceBeside(w.store.localKey(other)) }
+
 // Commit makes the object visible under a key, and replaces any of that key.
 func (w *Writer) Commit(key Key, meta []byte) error {
 	return w.commit(key, meta, (*deviceWriter).Commit)

@@ -11,12 +11,16 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} has lost {{ $labels.device }}; rackcache status says why."}
+      - alert: RackcacheDeviceOmitted
+        expr: rackcache_store_omitted_devices > 0 and time() - process_start_time_seconds < 3600
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has started without a device that it had; unless one was replaced, check its paths and mounts."}
       - alert: RackcacheDeviceErrors
         expr: increase(rackcache_disk_io_errors_total[1h]) > 0
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.device }} of {{ $labels.instance }} has failed a {{ $labels.direction }}; check the device's health."}
       - alert: RackcacheDeviceDamaged
-        expr: increase(rackcache_store_damaged_records_total[1h]) > 0
+        expr: increase(rackcache_store_damaged_records_total[1h]) > 0 or (rackcache_store_damaged_records_total + rackcache_store_dropped_at_start > 0 and time() - process_start_time_seconds < 3600)
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} has found damaged records; check the device's health."}
       - alert: RackcacheDeviceTooSmall

@@ -1,7 +1,10 @@
 package pagecache
 
 import (
+	"fmt"
+
 	"rackcache/pagecache/internal/buffers"
+	"rackcache/pagecache/internal/diskhealth"
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
@@ -94,21 +97,55 @@ func (d *drive) cached(e index.Entry, run blocks) (Chunk, bool) {
 	return Chunk{Bytes: pin.Bytes, pin: pin}, cached
 }
 
-// readVerified is the only way from the device to a caller.
-func (d *drive) readVerified(e index.Entry, run blocks, buffer []byte) ([]byte, error) {
+// readVerified is the only way from the device to a caller. On an error it calls release,
+// as soon as the buffer is out of the device's reach.
+func (d *drive) readVerified(e index.Entry, run blocks, buffer []byte, release func()) (raw []byte, err error) {
 	start, end := run.bounds(e)
-	raw, err := d.log.Read(buffer, e.Position+layout.Position(start), end-start)
-	if err != nil {
-		return nil, err
+	if len(d.store.drives) == 1 {
+		if raw, err = d.log.Read(buffer, e.Position+layout.Position(start), end-start); err != nil {
+			release()
+		}
+	} else {
+		raw, err = d.readUnlessStalled(buffer, e.Position+layout.Position(start), end-start, release)
 	}
-	return raw, d.verify(e, run, raw)
+	if err == nil {
+		if err = d.verify(e, run, raw); err != nil {
+			release()
+		}
+	}
+	return raw, err
+}
+
+// readUnlessStalled lets its caller go when the drive is lost, since the box goes on without it.
+func (d *drive) readUnlessStalled(buffer []byte, at layout.Position, n int, release func()) ([]byte, error) {
+	type result struct {
+		raw []byte
+		err error
+	}
+	done, stalled := make(chan result), d.device.Stalled()
+	go func() {
+		raw, err := d.log.Read(buffer, at, n)
+		select {
+		case done <- result{raw, err}:
+			if err == nil {
+				return
+			}
+		case <-stalled:
+		}
+		release()
+	}()
+	select {
+	case r := <-done:
+		return r.raw, r.err
+	case <-stalled:
+		return nil, fmt.Errorf("%w: %w", pagelog.ErrDeviceDown, diskhealth.ErrStalled)
+	}
 }
 
 // fetch reads blocks into the RAM tier, and lends them. It takes over the buffer.
 func (d *drive) fetch(e index.Entry, run blocks, buffer buffers.Buffer) (Chunk, error) {
-	raw, err := d.readVerified(e, run, buffer.Bytes)
+	raw, err := d.readVerified(e, run, buffer.Bytes, buffer.Release)
 	if err != nil {
-		buffer.Release()
 		return Chunk{}, err
 	}
 	if pin, added := d.store.tier.Add(d.tierID(e, run), raw); added {

@@ -53,7 +53,8 @@ func (d *drive) reportDamage(at layout.Position, cause error) {
 
 func (d *drive) reportScan(listing *pagelog.Listing) {
 	if listing.Slot == layout.NoSlot {
-		d.logger.Warn("a page cannot be found; its objects are misses", "error", listing.Damage)
+		d.store.counters.damaged.Add(1)
+		d.logger.Error("a whole page is destroyed; its objects are misses, and values that it replaced or deleted may be served again", "error", listing.Damage)
 		return
 	}
 	d.logger.Warn("a page's summary is damaged; its records were found by a scan", "device_offset", d.SlotOffset(listing.Slot), "error", listing.Damage)

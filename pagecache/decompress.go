@@ -11,6 +11,7 @@ import (
 	"rackcache/pagecache/internal/codec"
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
+	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/ramtier"
 )
 
@@ -82,15 +83,18 @@ func (d *drive) borrowRecord(e index.Entry) (record []byte, release func(), err 
 	}
 	buffer, pooled := d.store.buffers.TryLarge()
 	if release = buffer.Release; !pooled {
-		spare := <-d.spares
+		var spare []byte
+		select {
+		case spare = <-d.spares:
+		case <-d.device.Stalled():
+			return nil, nil, pagelog.ErrDeviceDown
+		}
 		if spare == nil {
 			spare = blockdev.NewBuffer(buffers.LargeBytes)
 		}
 		buffer.Bytes, release = spare, func() { d.spares <- spare }
 	}
-	if record, err = d.readVerified(e, allBlocks(e), buffer.Bytes); err != nil {
-		release()
-	}
+	record, err = d.readVerified(e, allBlocks(e), buffer.Bytes, release)
 	return record, release, err
 }
 

@@ -122,6 +122,7 @@ func (o *opener) reportOmitted(latest layout.Roster) {
 		}
 	}
 	if omitted > 0 {
+		o.omitted = omitted
 		o.options.Logger.Warn("the store goes on without some of the devices that it last ran on; they are emptied if they return", "devices", omitted)
 	}
 }

@@ -220,6 +220,23 @@ func TestAFullIndexKeepsWhatIsHotWithoutCopyingIt(t *testing.T) {
 	}
 }
 
+func TestAnIndexThatLiesInOnePageIsEvictedBitByBit(t *testing.T) {
+	options := neverSync
+	options.IndexBytes = mib
+	r := newRig(t, 512*mib, options)
+	keys := r.fill(21_000, 100)
+	r.must(r.Sync())
+	r.crash()
+	asked := keys[:100]
+	r.countPresent(asked, r.Size)
+	for i := range 5000 {
+		r.put(key("later %d", i), nil)
+	}
+	if left, objects := r.countPresent(asked, r.Size), r.Stats().Objects; left != len(asked) || objects < 20_000 {
+		t.Fatalf("%d of those that were asked for are left, among %d", left, objects)
+	}
+}
+
 func TestALoweredIndexLimitHoldsFromTheStart(t *testing.T) {
 	var log logged
 	r := newRig(t, 32*mib, neverSync)

@@ -56,7 +56,11 @@ func (r *reclaimer) reclaim(page pagelog.Queued, shortage retention.Shortage) (r
 
 	j := r.judge(page, listing)
 	plan := r.policy.Plan(&j.rules, j.tally, shortage)
-	j.evictBelow(plan.Keep)
+	if shortage.Device {
+		j.evictBelow(plan.Keep)
+	} else if spared := j.evictForTheIndex(plan.Keep); spared {
+		plan.Retain = true
+	}
 	// A damaged page is copied, which gives its records a sound summary again.
 	retain := plan.Retain && listing.Damage == nil
 	var err error
@@ -131,6 +135,25 @@ func (j *judgement) evictBelow(keep retention.Class) {
 			j.evict(s, false)
 		}
 	}
+}
+
+// evictForTheIndex is evictBelow for when only the index is short. One page can hold most of
+// a small index, and a restart gives all its records one age. So of those within the window
+// it takes only a share of the index, the unused ones first, and reports whether it spared any.
+func (j *judgement) evictForTheIndex(keep retention.Class) (spared bool) {
+	now, enough := j.store.clock.Now(), j.geometry.MaxWeight/16+1
+	for _, used := range []bool{false, true} {
+		for i := range j.survivors {
+			switch s := &j.survivors[i]; {
+			case s.class >= keep || s.mark.Used() != used:
+			case j.outcome.EvictedWeight < enough || s.mark.Age(now) >= retention.Window:
+				j.evict(s, false)
+			default:
+				spared = true
+			}
+		}
+	}
+	return spared
 }
 
 func (j *judgement) evictAll() {

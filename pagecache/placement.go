@@ -50,6 +50,11 @@ func (s *Store) refreshLoads() {
 
 func (d *drive) takesUploads() bool { return !d.excluded.Load() && !d.device.Unreadable() }
 
+// isBehind is no fault yet, but makes another drive the better choice.
+func (d *drive) isBehind() bool {
+	return d.device.Slow() || d.store.options.SyncInterval > 0 && d.log.Overdue()
+}
+
 // chooseDrive returns the drive for an object of that size, which must fit the largest.
 // If none works, the one that is returned has the error to tell.
 func (s *Store) chooseDrive(size int64) (best *drive) {
@@ -64,7 +69,7 @@ func (s *Store) chooseDrive(size int64) (best *drive) {
 			continue
 		case !d.takesUploads():
 			rank += 128 * fullShare
-		case d.device.Slow():
+		case d.isBehind():
 			rank += 64 * fullShare
 		}
 		if best == nil || rank < lowest {
@@ -85,10 +90,12 @@ type groups struct {
 type groupDrive struct {
 	hash  uint64
 	drive *drive
+	bytes int64 // of its uploads so far
 }
 
-// driveFor returns the drive of a group's earlier uploads, or else makes it the given one.
-func (g *groups) driveFor(group []byte, otherwise *drive) *drive {
+// driveFor returns the drive of a group's earlier uploads, for one more of that size. A group
+// that grows large for its drive goes on to a larger one, before it can crowd itself out.
+func (g *groups) driveFor(s *Store, group []byte, size int64) *drive {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.recent == nil {
@@ -96,8 +103,12 @@ func (g *groups) driveFor(group []byte, otherwise *drive) *drive {
 	}
 	hash := maphash.Bytes(g.seed, group)
 	known := &g.recent[hash%uint64(len(g.recent))]
-	if known.hash != hash || known.drive == nil || !known.drive.takesUploads() {
-		*known = groupDrive{hash, otherwise}
+	if known.hash != hash {
+		*known = groupDrive{hash: hash}
+	}
+	known.bytes += size
+	if room := min(2*known.bytes, s.MaxObjectBytes()); known.drive == nil || !known.drive.takesUploads() || known.drive.maxObjectBytes() < room {
+		known.drive = s.chooseDrive(room)
 	}
 	return known.drive
 }

@@ -51,7 +51,7 @@ const (
 )
 
 // publish appends the record that makes a change visible, and acknowledges it. A head
-// must go to the drive of its extents; for other records, target is nil.
+// must go to the drive of its extents. For other records, target may be nil.
 func (s *Store) publish(ctx context.Context, target *drive, key Key, record layout.Record, when condition) error {
 	if err := checkLimits(key, record.Meta); err != nil {
 		return err
@@ -64,7 +64,7 @@ func (s *Store) publish(ctx context.Context, target *drive, key Key, record layo
 	// Even an absent key gets its tombstone: the log may still hold a record that the
 	// index has dropped.
 	err := s.drives[0].upload(ctx, record, when)
-	if settleError := s.Settle(); settleError != nil {
+	if settleError := s.settle(s.drives[0]); settleError != nil {
 		return settleError
 	}
 	return err
@@ -97,7 +97,8 @@ func (s *Store) publishInSet(ctx context.Context, target *drive, record layout.R
 		holders = slices.DeleteFunc(holders, func(d *drive) bool { return d == target })
 		// Without this flush, a power cut could keep the tombstone and lose both values.
 		moved := slices.ContainsFunc(holders, func(d *drive) bool { return d.holds(fingerprint) })
-		if moved || s.options.SyncInterval == 0 {
+		exposed := moved && slices.ContainsFunc(holders, func(d *drive) bool { return !d.excluded.Load() })
+		if exposed || target.needsFlush() {
 			if err := target.log.Sync(); err != nil {
 				return errors.Join(err, s.withdraw(target, record.Key))
 			}
@@ -119,7 +120,7 @@ func (s *Store) place(ctx context.Context, target *drive, holders []*drive, reco
 	if target != nil {
 		return target, target.upload(ctx, record, replace)
 	}
-	if i := slices.IndexFunc(holders, (*drive).takesUploads); i >= 0 {
+	if i := slices.IndexFunc(holders, func(d *drive) bool { return d.takesUploads() && !d.isBehind() }); i >= 0 {
 		target = holders[i]
 	} else {
 		target = s.chooseDrive(int64(len(record.Data)))
@@ -135,8 +136,12 @@ func (s *Store) place(ctx context.Context, target *drive, holders []*drive, reco
 	}
 }
 
+// needsFlush reports whether a change must be durable before it is acknowledged. That is also
+// so while the device is behind, or a crash would lose more than one interval's worth.
+func (d *drive) needsFlush() bool { return d.store.options.SyncInterval == 0 || d.log.Overdue() }
+
 func (s *Store) settle(d *drive) error {
-	if s.options.SyncInterval > 0 {
+	if !d.needsFlush() {
 		return nil
 	}
 	return s.syncOrExclude(d)

@@ -36,7 +36,7 @@ func (d *drive) replay(survey *pagelog.Survey) error {
 	}
 	if r.evicted > 0 {
 		s.counters.evictions.Add(r.evicted)
-		d.logger.Warn("the store holds more than the index may; the objects that were used longest ago are evicted", "objects", r.evicted)
+		d.logger.Warn("the store holds more than the index may; the oldest objects are evicted", "objects", r.evicted)
 	}
 	if r.partial && len(s.drives) > 1 {
 		d.unindexed.until.Store(uint64(survey.Open.Generation) + 1)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"rackcache/pagecache/internal/layout"
+	"rackcache/pagecache/internal/pagelog"
 )
 
 // Stats is a snapshot of a Store. Totals count from Open.
@@ -52,6 +53,8 @@ type Stats struct {
 	RetainedPages int64
 	// RefusedUploads did not fit beside the others that were under way.
 	RefusedUploads int64
+	// OmittedDevices is how many of those that the store last ran on were not given to it now.
+	OmittedDevices int
 	// SlotsSetAside is how many places for a page are unused because they refused a write.
 	SlotsSetAside int64
 
@@ -94,7 +97,7 @@ func (s *Store) Stats() Stats {
 		Evictions: c.evictions.Load(), EarlyEvictions: c.earlyEvictions.Load(), EvictedAge: time.Duration(c.evictedAge.Load()),
 		Damaged: c.damaged.Load(), FailedReads: c.failedReads.Load(), DroppedAtStart: c.droppedAtStart.Load(),
 		CompressedBytes: s.codecs.Compressed.Load(), DecompressedBytes: s.codecs.Decompressed.Load(), LeftPlainBytes: c.leftPlainBytes.Load(),
-		Loans: s.buffers.Lent() + tier.Pins + s.pins.streams(),
+		OmittedDevices: s.omitted, Loans: s.buffers.Lent() + tier.Pins + s.pins.streams(),
 	}
 	for _, d := range s.drives {
 		log := d.log.State()
@@ -137,8 +140,12 @@ type Traffic struct {
 func (s *Store) Devices() (devices []DeviceStats) {
 	for _, d := range s.drives {
 		reads, writes := d.device.Traffic()
+		problem := d.problem()
+		if problem == nil && d.device.Unreadable() {
+			problem = pagelog.ErrDeviceDown
+		}
 		devices = append(devices, DeviceStats{
-			Name: d.name, Problem: d.problem(), CapacityBytes: d.Capacity, RecordBytes: d.log.State().RecordBytes,
+			Name: d.name, Problem: problem, CapacityBytes: d.Capacity, RecordBytes: d.log.State().RecordBytes,
 			Objects: d.index.Objects(), Reads: Traffic(reads), Writes: Traffic(writes),
 		})
 	}

@@ -90,8 +90,9 @@ type Progress func(done, total int)
 type Store struct {
 	options Options
 	// drives are the devices that were opened, and absent those that could not be.
-	drives []*drive
-	absent []Member
+	drives  []*drive
+	absent  []Member
+	omitted int // see Stats.OmittedDevices
 	// hasher is any drive's superblock: they share the seed, so a key has one fingerprint.
 	hasher *layout.Superblock
 

@@ -34,7 +34,9 @@ type Writer struct {
 
 	// claim names the drive, once one is chosen, and pins the spans.
 	claim *claim
-	spans []layout.Span
+	// preferred is the drive for an object of one record, or nil for any.
+	preferred *drive
+	spans     []layout.Span
 	// growing says that the last span is a stream of ours with only full extents.
 	growing bool
 	buffer  buffers.Buffer
@@ -55,9 +57,25 @@ func (s *Store) NewWriter(expectedSize int64) *Writer {
 // before the first write, for parts that will be spliced: across devices, that is a copy.
 func (w *Writer) SetGroup(group []byte) {
 	if len(w.store.drives) > 1 && w.err == nil && w.size == 0 {
-		if d := w.store.groups.driveFor(group, w.store.chooseDrive(w.expected)); w.expected <= d.maxObjectBytes() {
-			w.moveTo(d)
-		}
+		w.prefer(w.store.groups.driveFor(w.store, group, max(w.expected, layout.MaxExtentBytes)))
+	}
+}
+
+// PlaceBeside keeps the object on the device of another, if that is present. Use it before
+// the first write, for objects that are of use only together: then one device's loss costs
+// its share of such pairs, and not twice that.
+func (w *Writer) PlaceBeside(other Key) {
+	if len(w.store.drives) > 1 && w.err == nil && w.size == 0 {
+		var spans []layout.Span
+		d, _ := w.store.resolve(w.store.hasher.Fingerprint(other.encode(nil)), asGlance, &spans)
+		w.prefer(d)
+	}
+}
+
+func (w *Writer) prefer(d *drive) {
+	if d != nil && d.takesUploads() && w.expected <= d.maxObjectBytes() {
+		w.preferred = d
+		w.moveTo(d)
 	}
 }
 
@@ -375,7 +393,7 @@ func (w *Writer) commit(key Key, meta []byte, when condition) error {
 		}
 		if len(record.Data) <= w.store.inlineBytes() {
 			record.Kind, record.Meta = layout.KindValue, meta
-			return w.store.publish(w.ctx, nil, key, record, when)
+			return w.store.publish(w.ctx, w.preferred, key, record, when)
 		}
 		w.appendExtent(record)
 		w.zstd = false // That one record says so itself.

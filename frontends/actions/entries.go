@@ -117,7 +117,9 @@ func (c *cache) opened(err error) bool {
 
 // publish makes an entry visible, once its archive is stored.
 func (c *cache) publish(e entry, version string) error {
-	if err := c.store.Put(index.Key(e.name()), append(binary.BigEndian.AppendUint64(nil, e.id), version...), nil); err != nil || !c.store.HasBuckets() {
+	w := c.store.NewWriter(0)
+	w.PlaceBeside(e.archive())
+	if err := w.Commit(index.Key(e.name()), append(binary.BigEndian.AppendUint64(nil, e.id), version...)); err != nil || !c.store.HasBuckets() {
 		return err
 	}
 	name := fmt.Appendf(nil, "%x/%s@%016x-%x", e.prefix, origin.Segment(e.key), time.Now().UnixNano(), e.id)

@@ -3,6 +3,7 @@ package actions
 import (
 	"cmp"
 	"encoding/binary"
+	"math/rand/v2"
 	"slices"
 	"strings"
 
@@ -38,9 +39,11 @@ func rangeKey(u *upload, offset int64) origin.Key {
 // receivePart streams a body into the log. The length may be pagecache.UnknownSize.
 func (c *cache) receivePart(u *upload, key origin.Key, body *server.Body, length int64) error {
 	return u.addPart(func() error {
-		if !c.store.HasLocal(key) && c.store.CountLocal(parts.Key(idBytes(u.id))) >= maxParts {
+		count := c.store.CountLocal(parts.Key(idBytes(u.id)))
+		if !c.store.HasLocal(key) && count >= maxParts {
 			return failure.TooLarge.Errorf("an upload has at most %d parts", maxParts)
 		}
+		c.renew(u, count)
 		w := c.store.NewWriter(length)
 		defer w.Close()
 		w.SetGroup(idBytes(u.id))
@@ -56,6 +59,18 @@ func (c *cache) receivePart(u *upload, key origin.Key, body *server.Body, length
 		}
 		return err
 	})
+}
+
+// renew counts a new part as a use of its upload's reservation and earlier parts, so that none
+// is evicted while the upload goes on. Of many parts, it does so for renewedParts on average.
+func (c *cache) renew(u *upload, count int) {
+	const renewedParts = 64
+	c.store.SizeLocal(reservations.Key(idBytes(u.id)))
+	if rand.IntN(count+1) <= renewedParts {
+		for _, part := range c.store.ListLocal(parts.Key(idBytes(u.id)), maxParts) {
+			c.store.SizeLocal(parts.Key([]byte(part.Name)))
+		}
+	}
 }
 
 // joinBlocks makes the listed blocks the whole blob.

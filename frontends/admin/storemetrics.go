@@ -29,6 +29,7 @@ func (s snapshot) addStore(stats pagecache.Stats) {
 	s.counter("rackcache_store_retained_pages_total", "Pages that reclaim left in place instead of copying.", stats.RetainedPages)
 	s.counter("rackcache_store_refused_uploads_total", "Uploads that did not fit beside the others under way.", stats.RefusedUploads)
 	s.gauge("rackcache_store_slots_set_aside", "Places for a page that are unused because they refused a write.", stats.SlotsSetAside)
+	s.gauge("rackcache_store_omitted_devices", "Devices that the store last ran on, and that none of its paths led to at this start.", int64(stats.OmittedDevices))
 	s.gauge("rackcache_store_dropped_at_start", "Objects that the start left out because newer records could not be read.", stats.DroppedAtStart)
 	s.counter("rackcache_device_read_bytes_total", "Read from all devices.", stats.DeviceReadBytes)
 	s.counter("rackcache_device_written_bytes_total", "Written to all devices.", stats.DeviceWrittenBytes)

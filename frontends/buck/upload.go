@@ -135,6 +135,7 @@ func (u *upload) commitEntries() error {
 	server.Parallel(len(u.keys), func(i int) {
 		w := u.Store.NewWriter(int64(len(u.value)))
 		defer w.Close()
+		w.PlaceBeside(contents.Key(u.Content[:]))
 		failures[i] = cmp.Or(add(w), w.Commit(entries.Key([]byte(u.keys[i])), meta))
 	})
 	return cmp.Or(failures...)

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -18,6 +19,7 @@ import (
 const (
 	// A device that takes longer than this to show what it holds is taken to hang.
 	examineTimeout = 30 * time.Second
+	releaseTimeout = 3 * time.Second
 	// prepareTimeout allows for trimming a whole drive.
 	prepareTimeout = 30 * time.Minute
 )
@@ -46,7 +48,7 @@ func ProvisionSet(volumes []Volume, logger *slog.Logger) ([]pagecache.Member, er
 	// New files go one after the other, since each may be sized by the free space.
 	var creating sync.Mutex
 	s.each(prepareTimeout, func(m member) (member, error) {
-		if m.file == nil {
+		if m.created = m.file == nil; m.created {
 			creating.Lock()
 			defer creating.Unlock()
 		}
@@ -56,6 +58,11 @@ func ProvisionSet(volumes []Volume, logger *slog.Logger) ([]pagecache.Member, er
 	})
 	if err := s.verdict(); err != nil {
 		s.close()
+		for _, m := range s {
+			if m.created {
+				err = errors.Join(err, os.Remove(m.file.Path()))
+			}
+		}
 		return nil, err
 	}
 	return s.members(), nil
@@ -114,9 +121,9 @@ func identify(path string) identity {
 // A member is a volume on its way into a set.
 type member struct {
 	Volume
-	file      *blockdev.File // nil if it is yet to be created, or has failed
-	formatted bool
-	err       error
+	file               *blockdev.File // nil if it is yet to be created, or has failed
+	formatted, created bool
+	err                error
 }
 
 type set []member
@@ -130,7 +137,10 @@ func examineSet(volumes []Volume, access blockdev.Access) (set, error) {
 		s[i].Volume = v
 	}
 	s.each(examineTimeout, func(m member) (_ member, err error) {
-		if m.file, err = m.openExisting(access); m.file == nil {
+		if m.file, err = m.openExisting(access); errors.Is(err, blockdev.ErrInUse) && len(volumes) > 1 {
+			m.file, err = m.awaitRelease(access, err)
+		}
+		if m.file == nil {
 			return m, err
 		}
 		if len(volumes) > 1 && m.file.Size() > 0 {
@@ -139,7 +149,7 @@ func examineSet(volumes []Volume, access blockdev.Access) (set, error) {
 		m.formatted, err = m.examine(m.file)
 		return m, err
 	})
-	err := s.verdict()
+	err := cmp.Or(s.verdict(), s.checkNewFiles())
 	var formatted set
 	for _, m := range s {
 		if m.formatted {
@@ -154,6 +164,45 @@ func examineSet(volumes []Volume, access blockdev.Access) (set, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// awaitRelease is for a volume that is in use. If it holds a store, an earlier server may be
+// about to let it go, or may never do so because it hangs. That is then a failure, not a refusal.
+func (v Volume) awaitRelease(access blockdev.Access, inUse error) (*blockdev.File, error) {
+	file, err := v.Open(blockdev.Peek)
+	if err != nil {
+		return nil, inUse
+	}
+	_, err = pagecache.Capacity(file)
+	if _ = file.Close(); errors.Is(err, pagecache.ErrNoStore) {
+		return nil, inUse
+	}
+	for began := time.Now(); time.Since(began) < releaseTimeout; time.Sleep(releaseTimeout / 20) {
+		if file, err = v.openExisting(access); !errors.Is(err, blockdev.ErrInUse) {
+			return file, err
+		}
+	}
+	return nil, errors.New(inUse.Error())
+}
+
+// checkNewFiles refuses to size several files by the free space of one file system.
+func (s set) checkNewFiles() error {
+	first := map[uint64]string{}
+	for _, m := range s {
+		if m.file != nil || m.err != nil || m.Capacity != 0 {
+			continue
+		}
+		directory, err := os.Stat(filepath.Dir(m.filePath()))
+		if err != nil {
+			continue // It is lost.
+		}
+		fileSystem := directory.Sys().(*syscall.Stat_t).Dev
+		if other, shared := first[fileSystem]; shared {
+			return fmt.Errorf("%s and %s would be new files on one file system; nothing was changed; give their size with --disk-capacity", other, m.Path)
+		}
+		first[fileSystem] = m.Path
+	}
+	return nil
 }
 
 // each runs a step on all members that have not failed, at once. One whose step hangs is

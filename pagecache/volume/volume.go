@@ -134,6 +134,9 @@ func (v Volume) openExisting(access blockdev.Access) (*blockdev.File, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	if file.IsBlockDevice() && file.Size() == 0 {
+		return nil, errors.Join(fmt.Errorf("%s has a size of 0, as a dead drive can", path), file.Close())
+	}
 	if err := v.checkKind(file); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}

@@ -90,6 +90,31 @@ func TestAStoreGrowsAndNeverShrinks(t *testing.T) {
 	refuses(t, volume.Volume{Path: loop}, "has shrunk")
 }
 
+func TestADeadOrHeldMemberIsLostAndTheRestStart(t *testing.T) {
+	dead, file := testbed.Loop(t, size, 4096)
+	testbed.Must(t, os.Truncate(file, 0))
+	testbed.Run(t, "losetup", "--set-capacity", dead)
+	held, discard := volume.Volume{Path: t.TempDir(), Capacity: size}, slog.New(slog.DiscardHandler)
+	holder, err := held.Provision(discard)
+	testbed.Must(t, err)
+	defer holder.Close()
+	members, err := volume.ProvisionSet([]volume.Volume{{Path: dead}, held, {Path: t.TempDir(), Capacity: size}}, discard)
+	if err != nil || members[0].Err == nil || members[1].Err == nil {
+		t.Fatalf("got %+v and %v", members, err)
+	}
+	testbed.Must(t, members[2].Device.Close())
+}
+
+func TestARefusedSetLeavesNoFiles(t *testing.T) {
+	directory := t.TempDir()
+	for _, capacities := range [][2]int64{{0, 0}, {size, 1 << 47}} {
+		_, err := volume.ProvisionSet([]volume.Volume{{Path: directory + "/a", Capacity: capacities[0]}, {Path: directory + "/b", Capacity: capacities[1]}}, slog.New(slog.DiscardHandler))
+		if left, _ := os.ReadDir(directory); err == nil || len(left) > 0 {
+			t.Fatalf("got %v, and %v are left", err, left)
+		}
+	}
+}
+
 func TestMistypedPaths(t *testing.T) {
 	notes := filepath.Join(t.TempDir(), "notes")
 	testbed.Must(t, os.WriteFile(notes, []byte("my notes"), 0o600))

@@ -40,6 +40,7 @@ type Monitor struct {
 
 	refuseReads atomic.Bool
 	problem     atomic.Pointer[error]
+	stall       atomic.Pointer[chan struct{}] // closed during a stall
 	onChange    atomic.Pointer[func()]
 	probeFailed atomic.Bool
 	started     time.Time
@@ -55,6 +56,7 @@ type Monitor struct {
 // threshold is a stall.
 func Watch(device blockdev.Device, threshold time.Duration, logger *slog.Logger) *Monitor {
 	m := &Monitor{Device: device, threshold: threshold, logger: logger, started: time.Now(), stop: make(chan struct{})}
+	m.stall.Store(new(make(chan struct{})))
 	go m.run()
 	return m
 }
@@ -72,6 +74,9 @@ func (m *Monitor) Err() error {
 	}
 	return nil
 }
+
+// Stalled returns a channel that is closed during a stall, or when the next one begins.
+func (m *Monitor) Stalled() <-chan struct{} { return *m.stall.Load() }
 
 // OnChange has a function called whenever Err starts or ceases to be nil.
 func (m *Monitor) OnChange(changed func()) { m.onChange.Store(&changed) }
@@ -167,18 +172,22 @@ func (m *Monitor) Probe() (err error) {
 func (m *Monitor) Await(work func() error) (abandoned bool, err error) {
 	done := make(chan error, 1)
 	go func() { done <- work() }()
-	ticker := time.NewTicker(m.threshold / checksPerThreshold)
-	defer ticker.Stop()
-	for {
-		select {
-		case err := <-done:
-			return false, err
-		case <-ticker.C:
-			if err := m.Err(); errors.Is(err, ErrStalled) {
-				return true, err
-			}
-		}
+	stalled := m.Stalled()
+	select {
+	case err := <-done:
+		return false, err
+	case <-stalled:
 	}
+	select { // Work that needs no I/O ends in spite of a stall.
+	case err := <-done:
+		return false, err
+	case <-time.After(m.threshold / checksPerThreshold):
+		return true, m.stallError()
+	}
+}
+
+func (m *Monitor) stallError() error {
+	return fmt.Errorf("%w: an I/O has been waiting for about %v", ErrStalled, m.threshold)
 }
 
 func (m *Monitor) run() {
@@ -188,6 +197,7 @@ func (m *Monitor) run() {
 	probed <- nil
 	var failedProbes int
 	var probeError error
+	var stalled bool
 	for {
 		select {
 		case <-m.stop:
@@ -206,14 +216,20 @@ func (m *Monitor) run() {
 			probeHangs = true
 		}
 
-		switch stalled := m.advance(); {
+		wasStalled := stalled
+		switch stalled = m.advance(); {
 		case stalled:
 			m.refuseReads.Store(probeHangs)
-			m.report(fmt.Errorf("%w: an I/O has been waiting for about %v", ErrStalled, m.threshold))
+			m.report(m.stallError())
 		case failedProbes >= deadProbes:
 			m.report(fmt.Errorf("the device fails reads: %w", probeError))
 		default:
 			m.report(nil)
+		}
+		if stalled && !wasStalled {
+			close(*m.stall.Load())
+		} else if wasStalled && !stalled {
+			m.stall.Store(new(make(chan struct{})))
 		}
 	}
 }
@@ -233,7 +249,7 @@ func (m *Monitor) report(problem error) {
 		return
 	}
 	if problem != nil {
-		m.logger.Error("the device is out of order; uploads are refused until it recovers", "error", problem)
+		m.logger.Error("the device is out of order, and takes no uploads until it recovers", "error", problem)
 	} else {
 		m.logger.Info("the device answers again")
 	}

@@ -93,7 +93,10 @@ func (l *Log) flushOldest() error {
 	p := l.buffer(page)
 	p.pad()
 	end, listed, anchors := p.filled, len(p.summary), l.anchorsWanted
-	commit := anchors > l.anchorsDone && !full
+	commit, covered := anchors > l.anchorsDone && !full, time.Now()
+	if full {
+		covered = l.turned
+	}
 	l.mu.Unlock()
 
 	err := l.persist(p, end, full)
@@ -125,6 +128,11 @@ func (l *Log) flushOldest() error {
 		if page == l.open {
 			l.addReceipt(p, checkpoint, listed)
 		}
+	}
+	if l.durable >= l.appended {
+		l.dirtySince.Store(nil)
+	} else if err == nil {
+		l.dirtySince.Store(new(covered))
 	}
 	l.progress.Broadcast()
 	changed = changed || l.needsSlot
@@ -237,7 +245,7 @@ func (l *Log) setFailure(err error) (changed bool) {
 		return changed
 	}
 	if changed {
-		l.options.Logger.Error("the device fails writes; uploads are refused until it recovers", "error", err)
+		l.options.Logger.Error("the device fails writes, and takes no uploads until it recovers", "error", err)
 	}
 	l.failure = fmt.Errorf("the device fails writes: %w", err)
 	return changed

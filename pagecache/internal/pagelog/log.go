@@ -40,9 +40,11 @@ type Log struct {
 	buffers      [2]pageBuffer // page g is in buffers[g%2]
 	bytesWritten atomic.Int64
 	flushes      atomic.Int64
-	wake         chan struct{}
-	stop         chan struct{}
-	stopped      chan struct{}
+	// dirtySince is about when the oldest record that is not durable came, or nil. It changes under mu.
+	dirtySince atomic.Pointer[time.Time]
+	wake       chan struct{}
+	stop       chan struct{}
+	stopped    chan struct{}
 
 	// The flusher's own.
 	anchor         layout.Anchor // the latest that is durable
@@ -59,6 +61,7 @@ type Log struct {
 	unsealed    layout.Generation // INVARIANT: open or open-1
 	appended    layout.Position
 	durable     layout.Position
+	turned      time.Time // when the open page was opened
 	flushWanted bool
 	// anchorsWanted counts the calls of CommitAnchor, and anchorsDone those that are served.
 	anchorsWanted, anchorsDone int64
@@ -180,6 +183,9 @@ func (l *Log) append(record *layout.Record, entry *layout.Entry) error {
 	p.list(l.Superblock, entry)
 	l.queue.open().recordBytes += int32(record.Bytes())
 	l.queue.recordBytes += int64(record.Bytes())
+	if l.dirtySince.Load() == nil {
+		l.dirtySince.Store(new(time.Now()))
+	}
 	l.appended = entry.Position + layout.Position(record.Bytes())
 	l.checkpoint.Stamp = max(l.checkpoint.Stamp, record.Stamp)
 	if p.filled-p.written >= l.PageBytes/eagerShare {
@@ -196,7 +202,7 @@ func (l *Log) append(record *layout.Record, entry *layout.Entry) error {
 func (l *Log) turnPage() {
 	p := l.buffer(l.open)
 	p.closed, p.footer.Checkpoint, l.recorded = true, l.checkpoint, l.checkpoint
-	l.open++
+	l.open, l.turned = l.open+1, time.Now()
 	l.free.retrySetAside(l.open)
 	next := layout.Page{Generation: l.open, Slot: l.free.take().slot}
 	l.queue.add(Queued{Page: next})
@@ -211,6 +217,12 @@ func (l *Log) Sync() error {
 	defer l.mu.Unlock()
 	target := l.appended
 	return l.awaitFlusher(func() bool { return l.durable >= target })
+}
+
+// Overdue reports whether a record has waited for its flush for longer than the interval.
+func (l *Log) Overdue() bool {
+	since := l.dirtySince.Load()
+	return since != nil && time.Since(*since) > l.options.SyncInterval
 }
 
 // CommitAnchor is Sync that also makes the tail durable, and what Annotate says now.
