@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/crypto/bcrypt"
+
+	"rackcache/frontends/internal/credential"
 )
 
 // A Role may do all that the ones before it may.
@@ -135,9 +137,9 @@ type Grant struct {
 
 // Admit returns the client that sent these values of Authorization. Of several the
 // highest role counts, as Buck sends two. Wrong ones alone give no role at all, so
-// that a revoked token is noticed.
+// that a revoked token is noticed. Blank ones are as good as none.
 func (g *Gate) Admit(ctx context.Context, authorizations [][]byte) Grant {
-	if !g.HasFile() || len(authorizations) == 0 {
+	if !g.HasFile() || !slices.ContainsFunc(authorizations, hasSecret) {
 		return Grant{Identity: Identity{Role: g.anonymous}}
 	}
 	const mostHeaders = 4
@@ -161,6 +163,26 @@ func (g *Grant) Check() error {
 		return fmt.Errorf("%w: this login was revoked during the request", ErrUnknown)
 	}
 	return now.May(min(g.Role, Write))
+}
+
+// blankPairs are the values of Basic that have no secret in them.
+var blankPairs = []string{encodePair("", ""), encodePair(credential.User, ""), encodePair(credential.User, credential.Anonymous)}
+
+func encodePair(user, password string) string {
+	return base64.StdEncoding.EncodeToString([]byte(user + ":" + password))
+}
+
+// hasSecret is false for what a client sends when the variable for its token is
+// empty, as CI's secrets are in a fork's pull request.
+func hasSecret(authorization []byte) bool {
+	scheme, value, _ := bytes.Cut(authorization, []byte(" "))
+	switch value = bytes.TrimSpace(value); {
+	case bytes.EqualFold(scheme, []byte("Bearer")):
+		return len(value) > 0 && string(value) != credential.Anonymous
+	case bytes.EqualFold(scheme, []byte("Basic")):
+		return len(value) > 0 && !slices.Contains(blankPairs, string(value))
+	}
+	return len(authorization) > 0
 }
 
 func (g *Gate) check(ctx context.Context, known *logins, authorization []byte) Identity {

@@ -29,7 +29,7 @@ func TestTokensAndPasswords(t *testing.T) {
 	hash, err := bcrypt.GenerateFromPassword([]byte("pass:word"), bcrypt.MinCost)
 	testbed.Must(t, err)
 	testbed.Must(t, os.WriteFile(path, fmt.Appendf(nil, "\ufeff# ours\r\nalice:%s\r\nbob:%[1]s:read\r\n", hash), 0o640))
-	ci := Identity{"ci", Admin, "team"}
+	ci, nobody := Identity{"ci", Admin, "team"}, Identity{Role: Read}
 	token, err := AddToken(path, ci)
 	testbed.Must(t, err)
 	g, err := NewGate(path, Read)
@@ -39,7 +39,8 @@ func TestTokensAndPasswords(t *testing.T) {
 		for sent, want := range map[string]Identity{
 			"Bearer " + token: ci, "bearer  " + token: ci, basic("any:" + token): ci, basic(token + ":"): ci,
 			basic("alice:pass:word"): {"alice", Write, ""}, basic("bob:pass:word"): {"bob", Read, ""},
-			basic("alice:wrong"): {}, basic("alice:"): {}, basic("carol:pass:word"): {}, "Bearer " + token[1:]: {}, "Digest " + token: {}, "": {},
+			basic("alice:wrong"): {}, basic("alice:"): {}, basic("carol:pass:word"): {}, "Bearer " + token[1:]: {}, "Digest " + token: {}, token: {},
+			"": nobody, "Bearer": nobody, "Bearer  ": nobody, "Bearer anonymous": nobody, basic(":"): nobody, basic("token:"): nobody,
 		} {
 			if got := identify(g, sent); got != want {
 				t.Errorf("%s: got %+v, want %+v", sent, got, want)

@@ -3,7 +3,6 @@ package auth
 import (
 	"crypto/rand"
 	"crypto/sha256"
-	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -15,6 +14,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"rackcache/frontends/auth/textfile"
+	"rackcache/frontends/internal/credential"
 )
 
 // The auth file is a stored format, and a superset of htpasswd. Each line is
@@ -116,12 +116,10 @@ func List(path string) ([]Entry, error) {
 	return parse(path, lines)
 }
 
-// newToken has the shape of a JWT only because BuildKit sends nothing else. Its
-// claims mean nothing here, and its signature is the secret.
 func newToken() string {
-	secret, encode := make([]byte, 24), base64.RawURLEncoding.EncodeToString
+	secret := make([]byte, 24)
 	rand.Read(secret)
-	return encode([]byte(`{"alg":"HS256"}`)) + "." + encode([]byte(`{"ac":"[]","nbf":1,"exp":9e10}`)) + "." + encode(secret)
+	return credential.AsJWT(secret)
 }
 
 // AddToken makes a token, and keeps only its hash. It creates the file if need be.
