@@ -74,6 +74,7 @@ var requests = []struct {
 	{4, "PUT", "/upload/1", ""}, {4, "GET", "/download/00/1.tgz", ""},
 	{1, "GET", "/kv/k", ""}, {1, "PROPFIND", "/kv", ""}, {2, "PUT", "/kv/k", ""}, {2, "DELETE", "/kv/k", ""}, {2, "MKCOL", "/kv/d/", ""},
 	{1, "GET", "/v8/artifacts/h", ""}, {1, "POST", "/v8/artifacts", "{}"}, {2, "PUT", "/v8/artifacts/h", ""},
+	{1, "GET", "/v2/user", ""}, {1, "GET", "/v2/teams", ""},
 	{1, "GET", "/v1/cache/h", ""}, {2, "PUT", "/v1/cache/h", ""},
 }
 
@@ -85,6 +86,7 @@ func TestEveryRouteHasItsRule(t *testing.T) {
 			reply := b.Do(r.method, r.path, []byte(r.body), bearer(token), "X-Thrift-Protocol: simple_json")
 			text := string(reply.Body)
 			refused := reply.Status == 401 || reply.Status == 403 || r.path == "/hybrid_thrift" && (strings.Contains(text, "token or password") || strings.Contains(text, "may not"))
+			refused = refused || strings.Contains(text, `"message":"cache write denied:`)
 			if refused != (role < r.needs) || text == "no such route\n" {
 				t.Errorf("%s %s %s with role %d: got %d %.100s", r.method, r.path, r.body, role, reply.Status, text)
 			}
@@ -166,6 +168,9 @@ func TestCIWritesAndLaptopsRead(t *testing.T) {
 	b := serve(t, "--auth-file", l.path, "--anonymous", "read")
 	b.Put("/kv/k", []byte("v")).Is(401)
 	b.Put("/v1/cache/k", []byte("v")).Is(403)
+	b.Put("/v1/cache/k", []byte("v"), bearer("")).Is(403)
+	b.Get("/v1/cache/k", bearer("")).Is(404)
+	b.Get("/v1/cache/k", bearer("wrong")).Is(401)
 	b.Put("/kv/k", []byte("v"), bearer(l.writer)).Is(201)
 	b.Get("/kv/k").Holds(200, []byte("v"))
 	b.Get("/_apis/artifactcache/cache?keys=k&version=v").Is(401)

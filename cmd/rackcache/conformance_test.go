@@ -104,7 +104,11 @@ func (b box) reload() {
 
 func (c *trial) refusesTooMuch() {
 	content := c.fresh(33 * testbed.MiB)
-	c.refuses(c.put(c.link().as(c.writer), content), errInvalid)
+	want := errInvalid
+	if c.name == "Nx" { // Its client fails the build at any other refusal.
+		want = errDenied
+	}
+	c.refuses(c.put(c.link().as(c.writer), content), want)
 }
 
 func (c *trial) isOnTheStatusPage() {

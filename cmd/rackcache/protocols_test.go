@@ -283,7 +283,9 @@ func (l link) callTwirp(method string, content []byte) (reply twirpReply, err er
 
 func (l link) saveByTwirp(content []byte) error {
 	reply, err := l.callTwirp("CreateCacheEntry", content)
-	if err == nil {
+	if strings.HasPrefix(reply.Message, "cache write denied:") {
+		return errDenied
+	} else if err == nil {
 		_, err = l.as("").do("PUT", reply.UploadURL, content)
 	}
 	if err == nil {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
-	"rackcache/frontends/auth"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
@@ -20,8 +19,10 @@ const maxRequestBytes = 1 << 20
 
 // Settings are those of the service.
 type Settings struct {
-	// Jobs verifies jobs' tokens. Without it, all jobs share one scope.
-	Jobs *Verifier
+	// Jobs verifies the tokens of GitHub's jobs, and Runners what Gitea's and Forgejo's
+	// runners say of theirs. Without either, all jobs share one scope.
+	Jobs    *Verifier
+	Runners *RunnerSecret
 	// NeedsLogin refuses a client that is neither a verified job nor logged in.
 	NeedsLogin bool
 	// PublicURL starts the signed URLs, in place of the address that the client reached.
@@ -63,7 +64,10 @@ func (f *service) routes() []server.Route {
 	}
 	upload, download, rest := route(refuseBlob, f.serveUpload), route(refuseBlob, f.serveDownload), route(refuseREST, f.serveREST)
 	upload.Prefix, download.Prefix, rest.Purge = uploadPrefix, downloadPrefix, f.purge
-	return slices.Concat([]server.Route{upload, download},
+	register := route(refuseREST, f.serveRegistration)
+	revoke := register
+	register.Path, revoke.Path = registerPath, revokePath
+	return slices.Concat([]server.Route{upload, download, register, revoke},
 		server.Below(restPrefix, rest), server.Below(twirpPrefix, route(refuseTwirp, f.serveTwirp)))
 }
 
@@ -74,30 +78,4 @@ func apiStatus(class *failure.Class) int {
 		return http.StatusBadRequest
 	}
 	return class.HTTP
-}
-
-// unscoped is the one scope of clients that are not verified jobs.
-const unscoped = "_"
-
-// A caller is a client, and the entries that it may reach.
-type caller struct {
-	cache
-	repository string
-	// readable has the writable scope first. writable is empty if there is none.
-	readable []string
-	writable string
-}
-
-func (f *service) admit(r *server.Request) (*caller, error) {
-	c := &caller{cache: f.cacheOf(r)}
-	switch loggedIn := r.Name != ""; {
-	case !loggedIn && f.options.Jobs != nil:
-		return c, f.options.Jobs.identify(r.Context(), r.Header("Authorization"), c)
-	case !loggedIn && f.options.NeedsLogin:
-		return nil, failure.Unauthenticated.Errorf("%v", auth.ErrUnknown)
-	}
-	if c.readable = []string{unscoped}; r.Role >= auth.Write {
-		c.writable = unscoped
-	}
-	return c, nil
 }

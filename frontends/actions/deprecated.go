@@ -32,7 +32,8 @@ type Frontend struct{ routes []server.Route }
 //
 // Deprecated: Use Routes, with server.Serving.
 func New(o Options) *Frontend {
-	return &Frontend{server.Serving(o.Store, Routes(o.Metrics, Settings{o.Jobs, o.NeedsLogin, o.PublicURL, o.Upstream, o.DirectDownloads})...)}
+	settings := Settings{Jobs: o.Jobs, NeedsLogin: o.NeedsLogin, PublicURL: o.PublicURL, Upstream: o.Upstream, DirectDownloads: o.DirectDownloads}
+	return &Frontend{server.Serving(o.Store, Routes(o.Metrics, settings)...)}
 }
 
 // Routes returns the routes to mount.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -22,6 +23,8 @@ type job struct {
 	frontend *service
 	token    string
 	version  string
+	// headers are what a runner's proxy adds.
+	headers []string
 }
 
 func newJob(t *testing.T, options Settings, buckets ...origin.Address) job {
@@ -48,13 +51,13 @@ func (j job) moved(signed string) string {
 
 func (j job) rest(method, route, body string, headers ...string) servertest.Reply {
 	j.T.Helper()
-	return j.Stream(method, "/prefix"+restPrefix+route, io.MultiReader(strings.NewReader(body)), append(headers, "Authorization: Bearer "+j.token)...)
+	return j.Stream(method, "/prefix"+restPrefix+route, io.MultiReader(strings.NewReader(body)), slices.Concat(headers, j.headers, []string{"Authorization: Bearer " + j.token})...)
 }
 
 func (j job) twirp(method, key, more string) servertest.Reply {
 	j.T.Helper()
 	return j.Do("POST", twirpPrefix+cacheService+method, fmt.Appendf(nil, `{"key":%q,"version":%q%s}`, key, j.version, more),
-		"Content-Type: application/json", "Authorization: Bearer "+j.token)
+		append([]string{"Content-Type: application/json", "Authorization: Bearer " + j.token}, j.headers...)...)
 }
 
 // fields has a member for each field of any reply.

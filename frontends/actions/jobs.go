@@ -1,7 +1,6 @@
 package actions
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -67,8 +66,7 @@ func (v *Verifier) allows(repository string) bool {
 }
 
 // identify gives a caller its repository and scopes.
-func (v *Verifier) identify(ctx context.Context, authorization []byte, c *caller) error {
-	_, token, _ := bytes.Cut(authorization, []byte(" "))
+func (v *Verifier) identify(ctx context.Context, token []byte, c *caller) error {
 	var claims jobClaims
 	_, err := v.parser.ParseWithClaims(string(token), &claims, func(token *jwt.Token) (any, error) {
 		id, _ := token.Header["kid"].(string)
@@ -80,15 +78,17 @@ func (v *Verifier) identify(ctx context.Context, authorization []byte, c *caller
 		return failure.Unauthenticated.Errorf("the job's token is not valid: %.200v", err)
 	}
 	if c.repository = cmp.Or(string(claims.RepositoryID), claims.Repository); !v.allows(c.repository) && !v.allows(claims.Repository) {
-		return failure.Denied.Errorf("cache read denied: the repository %.100q may not use this cache", c.repository)
+		c.barred = fmt.Sprintf("the repository %.100q may not use this cache", c.repository)
+		return nil
 	}
 
 	var grants []struct {
 		Scope      string
 		Permission int
 	}
-	if json.Unmarshal([]byte(claims.Access), &grants) != nil || len(grants) > maxScopes {
-		return failure.Denied.Errorf("cache read denied: the job's token has no sound list of scopes")
+	if sound := json.Unmarshal([]byte(claims.Access), &grants) == nil && len(grants) <= maxScopes; !sound {
+		c.barred = "the job's token has no sound list of scopes"
+		return nil
 	}
 	for _, grant := range grants {
 		place := len(c.readable)

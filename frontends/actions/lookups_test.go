@@ -19,6 +19,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"rackcache/blockdev/testbed"
+	"rackcache/frontends/internal/credential"
 	"rackcache/origin/origintest"
 )
 
@@ -102,8 +103,10 @@ func TestDirectDownloadsWaitForTheBucket(t *testing.T) {
 	j.Do("POST", twirpPrefix+cacheService+"GetCacheEntryDownloadURL", []byte(`{"key":"k","version":"v1"}`), "User-Agent: buildkit/v0.20").Is(200, j.URL)
 }
 
+const artifactRoute = twirpPrefix + "github.actions.results.api.v1.ArtifactService/CreateArtifact"
+
 func TestOtherServicesAreForwarded(t *testing.T) {
-	const route = twirpPrefix + "github.actions.results.api.v1.ArtifactService/CreateArtifact"
+	const route = artifactRoute
 	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		w.Header().Set("Retry-After", "3")
@@ -170,7 +173,50 @@ func TestScopesAndRepositories(t *testing.T) {
 	}
 	reader := j.as(claimsOf("1", `[{"Scope":"refs/heads/main","Permission":1}]`))
 	reader.tryReserve("other").Is(403, `"message":"cache write denied:`)
-	j.as(claimsOf("3", onMain)).twirp("GetCacheEntryDownloadURL", "k", "").Is(403, `"msg":"cache read denied:`)
+	reader.twirp("CreateCacheEntry", "other", "").Is(200, `"ok":false`, `"message":"cache write denied: this client may only read"`)
+
+	stranger := j.as(claimsOf("3", onMain))
+	stranger.twirp("GetCacheEntryDownloadURL", "k", "").Is(403, `"msg":"cache read denied: the repository`)
+	stranger.twirp("CreateCacheEntry", "k", "").Is(200, `"ok":false`, `"message":"cache write denied: the repository`)
+	stranger.tryReserve("k").Is(403, `"message":"cache write denied: the repository`)
+	stranger.rest("GET", "caches", "").Is(403, "cache read denied")
+	stranger.patch(route, 0, []byte("x")).Is(403)
+}
+
+func TestAJobThatMayNotUseTheCacheKeepsItsArtifacts(t *testing.T) {
+	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/keys" {
+			fmt.Fprint(w, keySetJSON())
+		} else if r.Method == http.MethodPost {
+			fmt.Fprint(w, r.Header.Get("Authorization"))
+		}
+	}))
+	defer upstream.Close()
+	address, err := url.Parse(upstream.URL)
+	testbed.Must(t, err)
+	verifier := func(path string) *Verifier {
+		jobs, err := NewVerifier(upstream.URL+path, "issuer", []string{"11"}, slog.New(slog.DiscardHandler))
+		testbed.Must(t, err)
+		return jobs
+	}
+	for name, c := range map[string]struct {
+		Settings
+		lookup int
+	}{
+		"not listed":      {Settings{Jobs: verifier("/keys")}, 403},
+		"the keys fail":   {Settings{Jobs: verifier("/empty")}, 503},
+		"only for logins": {Settings{NeedsLogin: true}, 401},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.Upstream = address
+			j := newJob(t, c.Settings).as(claimsOf("3", onMain))
+			j.lookup("k").Is(c.lookup)
+			j.Do("POST", artifactRoute, nil, "Authorization: Bearer "+j.token).Holds(200, []byte("Bearer "+j.token))
+			for _, token := range []string{"", "junk", credential.AsJWT([]byte("revoked"))} {
+				j.Do("POST", artifactRoute, nil, "Authorization: Bearer "+token).Is(401)
+			}
+		})
+	}
 }
 
 func TestBadTokens(t *testing.T) {

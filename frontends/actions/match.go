@@ -53,8 +53,8 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 }
 
 func (c *caller) checkLookup(keys []string) error {
-	if len(c.readable) == 0 {
-		return failure.Denied.Errorf("cache read denied: the token has no scope to read")
+	if err := c.mayRead(); err != nil {
+		return err
 	}
 	if len(keys) > maxLookupKeys {
 		return failure.Invalid.Errorf("a lookup has at most %d keys", maxLookupKeys)

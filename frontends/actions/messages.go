@@ -74,8 +74,9 @@ func (r *twirpRequest) decodeProtobuf(body []byte, fields requestFields) error {
 type twirpReply interface{ protobuf() []byte }
 
 type createReply struct {
-	OK  bool   `json:"ok"`
-	URL string `json:"signed_upload_url"`
+	OK      bool   `json:"ok"`
+	URL     string `json:"signed_upload_url"`
+	Message string `json:"message,omitempty"`
 }
 
 type finalizeReply struct {
@@ -90,7 +91,9 @@ type lookupReply struct {
 	Key string `json:"matched_key"`
 }
 
-func (r createReply) protobuf() []byte { return appendText(okField(r.OK), 2, r.URL) }
+func (r createReply) protobuf() []byte {
+	return appendText(appendText(okField(r.OK), 2, r.URL), 3, r.Message)
+}
 
 func (r finalizeReply) protobuf() []byte {
 	return appendText(appendNumber(okField(r.OK), 2, r.ID), 3, r.Message)

@@ -57,13 +57,6 @@ func (c *caller) writeTarget(key, version string) (entry, error) {
 	return entry{prefix: prefixOf(c.repository, c.writable, version), key: key}, cmp.Or(c.mayWrite(), checkKey(key), checkVersion(version))
 }
 
-func (c *caller) mayWrite() error {
-	if c.writable == "" {
-		return failure.Denied.Errorf("cache write denied: this client may only read")
-	}
-	return nil
-}
-
 func (c *caller) reserve(key, version string, size *int64) (id uint64, err error) {
 	wanted, err := c.writeTarget(key, version)
 	if err := cmp.Or(err, c.checkSize(size)); err != nil {

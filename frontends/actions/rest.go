@@ -31,6 +31,9 @@ func (f *service) serveREST(r *server.Request) error {
 	case "GET cache":
 		return c.restLookup(r)
 	case "GET caches":
+		if err := c.mayRead(); err != nil {
+			return err
+		}
 		found := c.list(string(r.HTTP.QueryArgs().Peek("key")))
 		server.SendJSON(r, http.StatusOK, struct {
 			TotalCount int      `json:"totalCount"`

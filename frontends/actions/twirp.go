@@ -33,13 +33,13 @@ var twirpMethods = map[string]struct {
 
 func (f *service) serveTwirp(r *server.Request) error {
 	c, err := f.admit(r)
-	if err != nil {
-		return err
-	}
 	route := string(r.After(twirpPrefix))
 	name, ours := strings.CutPrefix(route, cacheService)
-	if !ours && f.options.Upstream != nil {
+	if !ours && f.options.Upstream != nil && f.mayForward(r, err) {
 		return f.forward(r, route)
+	}
+	if err != nil {
+		return err
 	}
 	method, known := twirpMethods[name]
 	if !ours || !known || !r.HTTP.IsPost() {
@@ -70,7 +70,9 @@ func (f *service) serveTwirp(r *server.Request) error {
 
 func (c *caller) createEntry(r *server.Request, request *twirpRequest) (twirpReply, error) {
 	id, err := c.reserve(request.key, request.version, nil)
-	if err != nil {
+	if failure.ClassOf(err) == failure.Denied { // For any other form, actions/cache blames another job.
+		return createReply{Message: err.Error()}, nil
+	} else if err != nil {
 		return nil, err
 	}
 	return createReply{OK: true, URL: c.uploadURL(r, id)}, nil

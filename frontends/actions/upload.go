@@ -121,7 +121,7 @@ func (c *caller) withOwnUpload(id uint64, work func(*upload) error) error {
 	}
 	return c.withUpload(id, func(u *upload) error {
 		if own := prefixOf(c.repository, c.writable, ""); !bytes.HasPrefix(u.Prefix, own[:halfBytes]) {
-			return failure.Denied.Errorf("cache write denied: the upload belongs to another repository or branch")
+			return failure.Denied.Errorf(writeDenied + "the upload belongs to another repository or branch")
 		}
 		return work(u)
 	})

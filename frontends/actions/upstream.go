@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
@@ -32,6 +34,21 @@ func newUpstreamTransport() http.RoundTripper {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.DisableCompression = true
 	return transport
+}
+
+// mayForward takes what admit returned. A job fails without its artifacts, and the upstream
+// checks tokens by itself. So only a client that is plainly no job of theirs is kept from it.
+func (f *service) mayForward(r *server.Request, refusal error) bool {
+	if failure.ClassOf(refusal) != failure.Unauthenticated {
+		return true
+	}
+	if f.options.Jobs != nil {
+		return false
+	}
+	// The box's own tokens name no issuer, so a revoked one never leaves.
+	var claims jwt.RegisteredClaims
+	_, _, err := jwt.NewParser().ParseUnverified(string(bearerToken(r)), &claims)
+	return err == nil && claims.Issuer != ""
 }
 
 // forward passes on a call, which is short: artifacts go straight to their own URLs.

@@ -37,11 +37,11 @@ func Routes(set *metrics.Set) []server.Route {
 	route := func(rule server.Rule, handle func(*server.Request), purge func(*server.Request) error) server.Route {
 		return server.Route{Frontend: "keyvalue", Rule: rule, MaxBodyBytes: server.AnyObject, Handle: handle, Purge: purge}
 	}
-	p, t, n := plain{newDialect(set, "kv")}, turbo{newDialect(set, "turbo")}, nx{newDialect(set, "nx")}
+	p, t, n := plain{newDialect(set, "kv"), new(keyLocks)}, turbo{newDialect(set, "turbo")}, nx{newDialect(set, "nx")}
 	plain, root := route(server.ByMethod, p.serve, p.purgeBelow(plainPrefix)), route(server.ByMethod, p.serve, nil)
 	turbo, nx := route(server.WritersPut, t.serve, t.purge), route(server.ByMethod, n.serve, n.purgeBelow(nxPrefix))
 	plain.Prefix, root.Path, turbo.Refuse, nx.Refuse = plainPrefix, "/kv", refuseTurbo, refuseNx
-	return slices.Concat([]server.Route{plain, root}, server.Below(turboPrefix, turbo), server.Below(nxPrefix, nx))
+	return slices.Concat([]server.Route{plain, root}, server.Below(turboPrefix, turbo), server.Below(nxPrefix, nx), linkRoutes())
 }
 
 // parseName decodes once, so that clients which escape differently agree.

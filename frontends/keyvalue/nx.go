@@ -37,9 +37,15 @@ func (n nx) putOnce(r *server.Request, name []byte) error {
 	return n.put(r, name, nil, (*origin.Writer).CommitIfAbsent)
 }
 
-// refuseNx has an anonymous reader's upload passed over quietly, like a read-only token's.
+// refuseNx keeps the build going where it can. An upload that is not taken gets 403,
+// which Nx passes over, and a read that fails is a miss. A wrong token stays 401, so
+// that it is noticed.
 func refuseNx(r *server.Request, status int, message string) {
-	if status == http.StatusUnauthorized && r.Role == auth.Read {
+	switch {
+	case status == http.StatusServiceUnavailable && r.IsRead():
+		status = http.StatusNotFound
+	case status == http.StatusServiceUnavailable, status == http.StatusRequestEntityTooLarge,
+		status == http.StatusUnauthorized && r.Role == auth.Read:
 		status = http.StatusForbidden
 	}
 	r.Fail(status, message)

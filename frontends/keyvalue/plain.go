@@ -3,6 +3,7 @@ package keyvalue
 import (
 	"bytes"
 	"encoding/xml"
+	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -16,9 +17,16 @@ const (
 	plainMethods = "GET, HEAD, PUT, DELETE, OPTIONS, PROPFIND, MKCOL"
 )
 
-// plain serves Gradle, Maven, ccache, sccache and our own helper for Go. There are
-// no directories: each one exists, and lists nothing.
-type plain struct{ dialect }
+// Nix ignores a cache without this value, and a writer stores it only once a week. So the
+// path of the recipe has a default, or readers would miss on a box that is new or has evicted it.
+const nixInfoName, nixInfo = "nix/nix-cache-info", "StoreDir: /nix/store\n"
+
+// plain serves Gradle, Maven, ccache, sccache, Nix, Please and our own helper for Go.
+// There are no directories: each one exists, and lists nothing.
+type plain struct {
+	dialect
+	locks *keyLocks
+}
 
 func (p plain) serve(r *server.Request) {
 	path := r.After(plainPrefix)
@@ -35,7 +43,9 @@ func (p plain) serve(r *server.Request) {
 	case err != nil:
 		r.Refuse(err)
 	default:
-		if err := p.serveValue(r, method, name); err != nil {
+		if err := p.serveValue(r, method, name); errors.Is(err, errConditionFalse) {
+			r.Fail(http.StatusPreconditionFailed, err.Error())
+		} else if err != nil {
 			r.Refuse(err)
 		}
 	}
@@ -44,20 +54,26 @@ func (p plain) serve(r *server.Request) {
 func (p plain) serveValue(r *server.Request, method string, name []byte) error {
 	switch method {
 	case "GET", "HEAD":
-		return p.get(r, name)
+		return p.read(r, name)
 	case "PUT":
+		if err := p.checkConditions(r, name); err != nil {
+			return err // This spares the store the body. The check that counts is at the commit.
+		}
 		r.HTTP.SetStatusCode(http.StatusCreated)
-		return p.put(r, name, nil, (*origin.Writer).Commit)
+		return p.put(r, name, nil, func(w *origin.Writer, key origin.Key, meta []byte) error {
+			return p.change(r, name, func() error { return w.Commit(key, meta) })
+		})
 	case "DELETE":
 		r.HTTP.SetStatusCode(http.StatusNoContent)
-		return p.delete(r, name)
+		return p.change(r, name, func() error { return p.delete(r, name) })
 	case "PROPFIND":
 		value, err := p.open(r, name)
 		if err != nil {
 			return err // The client then makes the directory, if it meant one.
 		}
 		defer value.Close()
-		describe(r, value.Created(), fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength>", value.Size()))
+		v := validatorsOf(value)
+		describe(r, v.modified, fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength><D:getetag>%s</D:getetag>", value.Size(), v.tag))
 	default:
 		r.FailMethod(plainMethods)
 	}

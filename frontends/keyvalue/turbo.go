@@ -45,6 +45,10 @@ func (t turbo) serve(r *server.Request) {
 	var err error
 	switch rest := string(r.After(turboPrefix)); {
 	case r.HTTP.IsOptions():
+		// After a preflight, Turborepo sends its token only if this lists it. No origin is
+		// allowed, so pages in a browser gain nothing.
+		r.HTTP.Response.Header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type, User-Agent, "+strings.Join(turboHeaders[:], ", "))
+		r.HTTP.Response.Header.Set("Access-Control-Allow-Methods", "GET, HEAD, PUT, POST")
 	case rest == "/status" && r.IsRead():
 		r.SendBytes("application/json", []byte(`{"status":"enabled"}`))
 	case rest == "/events" && r.HTTP.IsPost():
@@ -63,6 +67,9 @@ func (t turbo) serve(r *server.Request) {
 func turboName(r *server.Request, hash string) ([]byte, error) {
 	query := r.HTTP.QueryArgs()
 	team := cmp.Or(string(query.Peek("teamId")), string(query.Peek("slug")))
+	if team == linkedTeamID {
+		team = cmp.Or(string(query.Peek("slug")), linkedTeam)
+	}
 	if hash == "" || strings.Contains(hash, "/") || len(team)+len(hash) >= maxNameBytes {
 		return nil, fmt.Errorf("%w: a hash has no slash, and with its team less than %d bytes", errMalformed, maxNameBytes)
 	}

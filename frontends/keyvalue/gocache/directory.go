@@ -12,7 +12,6 @@ import (
 	"regexp"
 	"slices"
 	"sync/atomic"
-	"syscall"
 	"time"
 )
 
@@ -55,16 +54,18 @@ func openDirectory(path string, maxBytes int64) (d *directory, err error) {
 		err = os.MkdirAll(d.path, 0o700)
 	}
 	if err == nil {
-		d.lock, err = os.Open(d.path)
+		d.lock, err = lockShared(d.path)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return d, syscall.Flock(int(d.lock.Fd()), syscall.LOCK_SH)
+	return d, err
 }
 
-func (d *directory) actionPath(id []byte) string { return fmt.Sprintf("%s/action-%x", d.path, id) }
-func (d *directory) outputPath(r result) string  { return fmt.Sprintf("%s/output-%x", d.path, r.SHA256) }
+func (d *directory) actionPath(id []byte) string {
+	return filepath.Join(d.path, fmt.Sprintf("action-%x", id))
+}
+
+func (d *directory) outputPath(r result) string {
+	return filepath.Join(d.path, fmt.Sprintf("output-%x", r.SHA256))
+}
 
 func (d *directory) find(action []byte) (r result, found bool) {
 	line, err := os.ReadFile(d.actionPath(action))
@@ -110,7 +111,7 @@ func (d *directory) write(fill func(io.Writer) (path string, err error)) error {
 	}
 	path, err := fill(file)
 	if err = errors.Join(err, file.Close()); err == nil {
-		err = os.Rename(file.Name(), path)
+		err = replace(file.Name(), path)
 	}
 	if err != nil {
 		_ = os.Remove(file.Name())
@@ -124,8 +125,8 @@ func (d *directory) close() {
 	if !d.grown.Load() {
 		return
 	}
-	alone := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil
-	entries, _ := d.lock.ReadDir(-1)
+	alone := tryLockAlone(d.lock)
+	entries, _ := os.ReadDir(d.path)
 	var files []os.FileInfo
 	for _, entry := range entries {
 		if info, err := entry.Info(); err == nil && ownFile.MatchString(entry.Name()) {

@@ -33,6 +33,8 @@ type Options struct {
 	MaxBytes  int64
 	// Warnings are for the user's terminal.
 	Warnings io.Writer
+	// Insecure accepts any certificate.
+	Insecure bool
 }
 
 type request struct {
@@ -163,7 +165,9 @@ func (q *quoted) Read(p []byte) (int, error) {
 
 func (h *helper) get(r request) response {
 	found, ok := h.local.find(r.ActionID)
-	if !ok {
+	if ok {
+		h.remote.offer(r.ActionID, found)
+	} else {
 		found, ok = h.remote.fetch(r.ActionID)
 	}
 	if !ok {
@@ -177,6 +181,6 @@ func (h *helper) put(r request, body io.Reader) response {
 	if err != nil {
 		return response{ID: r.ID, Err: err.Error()}
 	}
-	h.remote.enqueue(r.ActionID, stored)
+	h.remote.enqueue(pendingUpload{action: r.ActionID, result: stored})
 	return response{ID: r.ID, DiskPath: h.local.outputPath(stored)}
 }

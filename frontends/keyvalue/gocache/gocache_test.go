@@ -71,6 +71,21 @@ func TestAnotherMachineGetsOnlySoundOutputs(t *testing.T) {
 	}
 }
 
+func TestAWarmDirectoryFillsAnEmptyBox(t *testing.T) {
+	b, directory := servertest.New(t, 64*testbed.MiB), t.TempDir()
+	b.Mount(keyvalue.Routes(b.Metrics)...)
+	converse(t, b.URL+"/kv/earlier", directory, testbed.GiB, put(1, []byte("used")), put(2, []byte("kept")), put(3, []byte("unused")))
+	b.Put("/kv/go/02", []byte("theirs")).Is(201)
+
+	converse(t, b.URL, directory, testbed.GiB, get(1), get(2), get(1))
+	b.Get("/kv/go/01").Is(200, "used")
+	b.Get("/kv/go/02").Holds(200, []byte("theirs"))
+	b.Get("/kv/go/03").Is(404)
+	if exported := b.Exported(); !strings.Contains(exported, `method="HEAD",code="404"} 1`) || !strings.Contains(exported, `method="HEAD",code="200"} 1`) {
+		t.Fatal(exported)
+	}
+}
+
 func TestABoxThatHangsIsLeftAlone(t *testing.T) {
 	var asked atomic.Int64
 	hanging := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -28,8 +29,9 @@ const (
 	slowAnswer     = 300 * time.Millisecond
 	maxSlowAnswers = 8
 
-	uploaders  = 8
-	maxWaiting = 1 << 15
+	// Of the workers, most only ask what the box has; uploaders of them send at once.
+	workers, uploaders = 32, 8
+	maxWaiting         = 1 << 15
 	// closeTime is how long the go command's exit waits for uploads.
 	closeTime = 15 * time.Second
 )
@@ -37,6 +39,8 @@ const (
 type pendingUpload struct {
 	action []byte
 	result
+	// ifAbsent is for an output of an earlier build, which the box may well have.
+	ifAbsent bool
 }
 
 type remote struct {
@@ -49,6 +53,11 @@ type remote struct {
 	cancel  context.CancelFunc
 	waiting chan pendingUpload
 	workers sync.WaitGroup
+	sending chan struct{} // has a slot for each uploader
+
+	mu sync.Mutex // guards settled
+	// settled has up to maxWaiting actions that were fetched or queued, and so need no offer.
+	settled map[string]bool
 
 	restUntil   atomic.Int64 // Unix nanoseconds
 	slowAnswers atomic.Int64
@@ -58,16 +67,18 @@ type remote struct {
 
 func newRemote(options Options, local *directory) *remote {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.MaxIdleConnsPerHost, transport.DisableCompression = parallelGets+uploaders, true
-	r := &remote{options: options, base: options.URL, local: local, client: &http.Client{Transport: transport}, waiting: make(chan pendingUpload, maxWaiting)}
+	transport.MaxIdleConnsPerHost, transport.DisableCompression = parallelGets+workers, true
+	transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: options.Insecure}
+	r := &remote{options: options, base: options.URL, local: local, client: &http.Client{Transport: transport}}
+	r.waiting, r.sending, r.settled = make(chan pendingUpload, maxWaiting), make(chan struct{}, uploaders), map[string]bool{}
 	if !strings.Contains(r.base.Path+"/", "/kv/") {
 		r.base = r.base.JoinPath("kv", "go")
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
-	for range uploaders {
+	for range workers {
 		r.workers.Go(func() {
 			for u := range r.waiting {
-				if !r.resting() && !r.readOnly.Load() {
+				if r.takesUploads() && (!u.ifAbsent || r.lacks(u.action)) {
 					r.note(r.upload(u))
 				}
 			}
@@ -77,6 +88,8 @@ func newRemote(options Options, local *directory) *remote {
 }
 
 func (r *remote) resting() bool { return time.Now().UnixNano() < r.restUntil.Load() }
+
+func (r *remote) takesUploads() bool { return !r.resting() && !r.readOnly.Load() }
 
 func (r *remote) note(err error) {
 	if err == nil {
@@ -119,22 +132,34 @@ func (r *remote) exchange(method string, action []byte, body io.Reader, size int
 	return err
 }
 
-func (r *remote) fetch(action []byte) (found result, ok bool) {
-	if r.resting() {
-		return found, false
-	}
+// lookUp reports a miss, and lends use the response for a hit.
+func (r *remote) lookUp(method string, action []byte, use func(*http.Response) error) (absent bool) {
 	began := time.Now()
-	r.note(r.exchange(http.MethodGet, action, nil, 0, func(reply *http.Response) error {
+	r.note(r.exchange(method, action, nil, 0, func(reply *http.Response) error {
 		if time.Since(began) < slowAnswer {
 			r.slowAnswers.Store(0)
 		} else if r.slowAnswers.Add(1) >= maxSlowAnswers {
 			return errSlow
 		}
-		if reply.StatusCode == http.StatusNotFound {
+		if absent = reply.StatusCode == http.StatusNotFound; absent {
 			return nil
 		} else if reply.StatusCode != http.StatusOK {
 			return errors.New(reply.Status)
 		}
+		return use(reply)
+	}))
+	return absent
+}
+
+func (r *remote) lacks(action []byte) bool {
+	return r.lookUp(http.MethodHead, action, func(*http.Response) error { return nil })
+}
+
+func (r *remote) fetch(action []byte) (found result, ok bool) {
+	if r.resting() {
+		return found, false
+	}
+	r.lookUp(http.MethodGet, action, func(reply *http.Response) error {
 		value := bufio.NewReader(reply.Body)
 		if line, err := value.ReadSlice('\n'); err == nil && json.Unmarshal(line, &found) == nil && found.SHA256 != nil {
 			found, err = r.local.store(action, found, value)
@@ -142,19 +167,46 @@ func (r *remote) fetch(action []byte) (found result, ok bool) {
 		}
 		// A bad value is only a miss, which the build then replaces.
 		return context.Cause(reply.Request.Context())
-	}))
+	})
+	if ok {
+		r.settle(action)
+	}
 	return found, ok
 }
 
+// settle reports whether this is the first that the helper has to do with an action.
+func (r *remote) settle(action []byte) (first bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if first = !r.settled[string(action)]; first && len(r.settled) < maxWaiting {
+		r.settled[string(action)] = true
+	}
+	return first
+}
+
+// offer has a local hit uploaded if the box lacks it. Otherwise a machine whose
+// directory is warm would never fill a new box, or replace what the box has evicted.
+func (r *remote) offer(action []byte, found result) {
+	if r.settle(action) {
+		r.enqueue(pendingUpload{action, found, true})
+	}
+}
+
 // enqueue drops an upload sooner than have the build wait.
-func (r *remote) enqueue(action []byte, stored result) {
+func (r *remote) enqueue(u pendingUpload) {
+	r.settle(u.action)
 	select {
-	case r.waiting <- pendingUpload{action, stored}:
+	case r.waiting <- u:
 	default:
 	}
 }
 
 func (r *remote) upload(u pendingUpload) error {
+	r.sending <- struct{}{}
+	defer func() { <-r.sending }()
+	if !r.takesUploads() {
+		return nil
+	}
 	output, err := os.Open(r.local.outputPath(u.result))
 	if err != nil {
 		return nil // Someone has cleared the directory; the box is not at fault.

@@ -1,0 +1,72 @@
+package actions
+
+import (
+	"bytes"
+	"cmp"
+
+	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/failure"
+	"rackcache/frontends/server"
+)
+
+// unscoped is the one scope of clients for which no branch is known.
+const unscoped = "_"
+
+// Clients show the reason for a refusal only if it starts with one of these.
+const readDenied, writeDenied = "cache read denied: ", "cache write denied: "
+
+// A caller is a client, and the entries that it may reach.
+type caller struct {
+	cache
+	repository string
+	// readable has the writable scope first. writable is empty if there is none.
+	readable []string
+	writable string
+	// barred, if set, is why a job that is known has no scopes.
+	barred string
+}
+
+func bearerToken(r *server.Request) []byte {
+	_, token, _ := bytes.Cut(r.Header("Authorization"), []byte(" "))
+	return bytes.TrimSpace(token)
+}
+
+// admit finds out who a client is. What it may do is for mayRead and mayWrite to say.
+func (f *service) admit(r *server.Request) (*caller, error) {
+	c, loggedIn := &caller{cache: f.cacheOf(r)}, r.Name != ""
+	if f.options.Runners != nil {
+		if isFromForgejo(r) {
+			return c, c.identifyForgejoJob(r)
+		}
+		if registered, err := c.identifyGiteaJob(bearerToken(r)); registered || err != nil {
+			return c, err
+		}
+	}
+	switch {
+	case loggedIn:
+	case f.options.Jobs != nil:
+		return c, f.options.Jobs.identify(r.Context(), bearerToken(r), c)
+	case f.options.Runners != nil:
+		return nil, failure.Unauthenticated.Errorf("no runner has registered this job's token or signed its request, and it is no login")
+	case f.options.NeedsLogin:
+		return nil, failure.Unauthenticated.Errorf("%v", auth.ErrUnknown)
+	}
+	if c.readable = []string{unscoped}; r.Role >= auth.Write {
+		c.writable = unscoped
+	}
+	return c, nil
+}
+
+func (c *caller) mayRead() error {
+	if len(c.readable) == 0 {
+		return failure.Denied.Errorf("%s", readDenied+cmp.Or(c.barred, "the token has no scope to read"))
+	}
+	return nil
+}
+
+func (c *caller) mayWrite() error {
+	if c.writable == "" {
+		return failure.Denied.Errorf("%s", writeDenied+cmp.Or(c.barred, "this client may only read"))
+	}
+	return nil
+}
