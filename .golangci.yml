@@ -13,6 +13,8 @@ linters:
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
+    misspell:
+      ignore-rules: [substituters] # Nix's word
     usestdlibvars:
       http-method: false
       http-status-code: false

@@ -3,10 +3,17 @@ BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/node_modules/.bin:$(PATH)
 
-.PHONY: build run test test-race test-clients test-package torture lint fuzz generate bench stage install package package-one clean
+.PHONY: build helpers run test test-race test-clients test-package torture lint fuzz generate recipes bench stage install package package-one clean
 
 build:
 	$(BUILD) -o bin/rackcache ./cmd/rackcache
+
+# The server needs Linux. These have only the gocacheprog command.
+helpers:
+	for system in darwin/arm64 darwin/amd64 windows/amd64 windows/arm64; do \
+		export GOOS=$${system%/*} GOARCH=$${system#*/}; \
+		$(BUILD) -o dist/$$GOOS-$$GOARCH/rackcache$$(go env GOEXE) ./cmd/rackcache/helper || exit; \
+	done
 
 run: build
 	mkdir -p .data
@@ -37,6 +44,7 @@ lint:
 	.ci/install lint
 	go build ./...
 	go vet -tags clients,packages ./...
+	for system in darwin windows; do GOOS=$$system go vet ./cmd/rackcache/helper || exit; done
 	golangci-lint run
 	cd cmd/rackcache/testdata/buildkit && go vet . && golangci-lint run
 
@@ -56,6 +64,9 @@ generate:
 	sed -i 's/,omitempty"/,omitzero"/' $(BUCKCACHE)/*.go
 	gofmt -w $(BUCKCACHE)
 
+recipes:
+	go test ./frontends/admin/internal/recipes -run Docs -update
+
 # For example: make bench BENCH='-only GET -rounds 1'
 bench: build
 	go run ./bench $(BENCH)
@@ -69,7 +80,8 @@ stage: build
 	install -Dm644 -t $(USR)/lib/systemd/system systemd/rackcache.service systemd/rackcache.socket
 	install -Dm644 systemd/rackcache.sysusers $(USR)/lib/sysusers.d/rackcache.conf
 	install -Dm644 -t $(USR)/lib/udev/rules.d systemd/90-rackcache.rules
-	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml
+	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml \
+		frontends/admin/internal/recipes/preload.cjs
 	mkdir -p $(USR)/share/man/man1 $(USR)/share/bash-completion/completions
 	bin/rackcache generate man | gzip -9n >$(USR)/share/man/man1/rackcache.1.gz
 	bin/rackcache generate bash >$(USR)/share/bash-completion/completions/rackcache

@@ -7,13 +7,20 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"path/filepath"
 	"time"
 
 	"rackcache/bench/rack"
 	"rackcache/frontends/admin"
-	"rackcache/frontends/keyvalue/gocache"
 )
+
+// forClients returns what the lines on the status page depend on.
+func (s *settings) forClients() admin.ClientSettings {
+	return admin.ClientSettings{
+		PublicURL: s.Actions.PublicURL.Parsed, Logins: s.Access.AuthFile != "", Anonymous: s.Access.anonymous(),
+		SelfSigned: s.Network.TLSSelf, ClientCertificates: s.Network.TLSClientCA != "",
+		VerifiesJobs: s.Actions.ActionsJWKS != "", SharesSecret: s.Actions.ActionsSecretFile != "", ForwardsArtifacts: s.Actions.ActionsUpstream.Parsed != nil,
+	}
+}
 
 type tokenFlag struct {
 	Token string `placeholder:"TOKEN" help:"The login, if the box needs one. The variable keeps it out of process lists."`
@@ -28,7 +35,7 @@ type statusCommand struct {
 
 func (c *statusCommand) Run() error {
 	const patience, maxReplyBytes = 10 * time.Second, 4 << 20
-	target := c.URL.parsed.JoinPath("status")
+	target := c.URL.Parsed.JoinPath("status")
 	if !c.JSON {
 		target.RawQuery = "history"
 	}
@@ -74,29 +81,9 @@ func (c *benchCommand) Run() error {
 		return fmt.Errorf("--machines and --actions are from 1 to %d", most)
 	}
 	fmt.Fprintf(os.Stderr, "filling %v, and then building on %d machines\n", c.URL, c.Machines)
-	result, err := rack.Run(context.Background(), rack.Options{URL: c.URL.parsed, Token: c.Token, Insecure: c.Insecure, Machines: c.Machines, Actions: c.Actions})
+	result, err := rack.Run(context.Background(), rack.Options{URL: c.URL.Parsed, Token: c.Token, Insecure: c.Insecure, Machines: c.Machines, Actions: c.Actions})
 	if err == nil {
 		fmt.Println(result)
 	}
 	return err
-}
-
-type gocacheprogCommand struct {
-	URL webAddress `required:"" placeholder:"URL" help:"The box, or a path below its /kv/."`
-	tokenFlag
-	Dir     string   `placeholder:"DIR" help:"Where outputs are kept on this machine. Default: rackcache in the user's cache directory."`
-	MaxSize byteSize `default:"5GiB" placeholder:"SIZE" help:"What that directory is trimmed to after each command. Default: 5GiB."`
-}
-
-func (c *gocacheprogCommand) Run() error {
-	if c.Dir == "" {
-		caches, err := os.UserCacheDir()
-		if err != nil {
-			return fmt.Errorf("--dir is needed: %w", err)
-		}
-		c.Dir = filepath.Join(caches, "rackcache")
-	}
-	return gocache.Run(os.Stdin, os.Stdout, gocache.Options{
-		URL: c.URL.parsed, Token: c.Token, Directory: c.Dir, MaxBytes: int64(c.MaxSize), Warnings: os.Stderr,
-	})
 }

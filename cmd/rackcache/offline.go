@@ -35,7 +35,7 @@ func format(v volume.Volume, force bool) error {
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	fmt.Printf("%s now holds an empty store of %v\n", file.Path(), byteSize(capacity).rounded())
+	fmt.Printf("%s now holds an empty store of %v\n", file.Path(), byteSize(capacity).Rounded())
 	return nil
 }
 
@@ -123,9 +123,9 @@ func printReport(r deviceReport) {
 	}
 	fmt.Printf("store     %s, format %d, created %s\n", r.ID, r.Version, r.Created.Format(time.DateTime))
 	fmt.Printf("set       %s, of %s\n", r.Set, english.Plural(r.Devices, "device", ""))
-	fmt.Printf("capacity  %v in %d pages of %v\n", byteSize(r.CapacityBytes).rounded(), r.Pages, byteSize(r.PageBytes).rounded())
+	fmt.Printf("capacity  %v in %d pages of %v\n", byteSize(r.CapacityBytes).Rounded(), r.Pages, byteSize(r.PageBytes).Rounded())
 	fmt.Printf("pages     %d in use, %d written in all\n", r.PagesInUse, r.PagesWritten)
-	fmt.Printf("records   %d, %v\n", r.Records, byteSize(r.RecordBytes).rounded())
+	fmt.Printf("records   %d, %v\n", r.Records, byteSize(r.RecordBytes).Rounded())
 	fmt.Printf("objects   %d\n", r.Objects)
 	fmt.Printf("damage    %d found\n", r.Damaged)
 	for _, finding := range r.Findings {

@@ -83,7 +83,7 @@ func TestClientBuildKit(t *testing.T) {
 	logins := newLogins(t)
 	b := serve(t, append(newDisk(t, "1GiB"), "--auth-file", logins.path)...)
 	for _, version := range []string{"v1", "v2"} {
-		says(t, testbed.Run(t, "go", "run", "-C", "testdata/buildkit", ".", b.URL+"/", logins.writer, version), "ok: the newest index is found")
+		says(t, testbed.Run(t, "go", "run", "-C", "testdata/buildkit", ".", "transfer", b.URL+"/", logins.writer, version), "ok: the newest index is found")
 	}
 }
 

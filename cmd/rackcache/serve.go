@@ -46,6 +46,7 @@ type service struct {
 	admin        *admin.Frontend
 	rpc          *bazelgrpc.Server
 	jobs         *actions.Verifier
+	runners      *actions.RunnerSecret
 }
 
 func (c *serveCommand) Run() error {
@@ -111,17 +112,19 @@ func summary(store *pagecache.Store) string {
 func newService(c *settings, logger *slog.Logger) (*service, error) {
 	s := &service{settings: c, Options: server.Options{Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog}}
 	s.Budget = server.NewBudget(s.budgetBytes())
-	var certificateError, gateError, jobsError error
+	var certificateError, gateError, jobsError, runnersError error
 	s.TLS, certificateError = c.Network.certificates()
 	s.Gate, gateError = auth.NewGate(c.Access.AuthFile, c.Access.anonymous())
 	s.jobs, jobsError = c.Actions.verifier(s.Logger)
-	if err := errors.Join(certificateError, gateError, jobsError, origin.Check(c.Buckets.Origin, c.Buckets.FetchAllow)); err != nil {
+	s.runners, runnersError = c.Actions.runnerSecret()
+	if err := errors.Join(certificateError, gateError, jobsError, runnersError, origin.Check(c.Buckets.Origin, c.Buckets.FetchAllow)); err != nil {
 		return nil, err
 	}
 	bridged := s.Options
 	bridged.RoutesOverHTTP2 = true
 	s.main, s.cachey, s.admin = server.New(s.Options), server.New(bridged), admin.New(version, s.Metrics)
 	s.admin.SetBudget(s.Budget)
+	s.admin.SetClientSettings(c.forClients())
 	s.main.Mount(s.admin.Routes()...)
 	s.cachey.Mount(s.admin.CacheyRoutes()...)
 	return s, nil
@@ -137,8 +140,8 @@ func (s *service) mount(store *origin.Store) error {
 		bazelhttp.Routes(s.Metrics),
 		buck.NewRoutes(s.Metrics),
 		actions.Routes(s.Metrics, actions.Settings{
-			Jobs: s.jobs, NeedsLogin: s.Gate.HasFile(), PublicURL: s.Actions.PublicURL.parsed,
-			Upstream: s.Actions.ActionsUpstream.parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
+			Jobs: s.jobs, Runners: s.runners, NeedsLogin: s.Gate.HasFile(), PublicURL: s.Actions.PublicURL.Parsed,
+			Upstream: s.Actions.ActionsUpstream.Parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
 		}),
 		keyvalue.Routes(s.Metrics),
 	)
@@ -158,6 +161,9 @@ func (s *service) reload() {
 	err := s.Gate.Reload()
 	if s.TLS != nil {
 		err = errors.Join(err, s.TLS.Reload())
+	}
+	if s.runners != nil {
+		err = errors.Join(err, s.runners.Reload())
 	}
 	if err != nil {
 		s.Logger.Error("a file cannot be reloaded; what it held before stays in force", "error", err)

@@ -104,7 +104,7 @@ func (c *setupCommand) prepare(before diskPaths) error {
 		if forced || err != nil {
 			empty = append(empty, v)
 		} else {
-			notes += fmt.Sprintf("%s holds a store of %v, which is kept.\n", v.Path, byteSize(capacity).rounded())
+			notes += fmt.Sprintf("%s holds a store of %v, which is kept.\n", v.Path, byteSize(capacity).Rounded())
 		}
 	}
 	for _, v := range empty {

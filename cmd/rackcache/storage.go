@@ -85,8 +85,8 @@ func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	}
 	debug.FreeOSMemory()
 	stats := store.Stats()
-	logger.Info("the store is loaded", "path", strings.Join(f.DiskPath, " "), "capacity", byteSize(stats.CapacityBytes).rounded(),
-		"objects", stats.Objects, "memory", tier.rounded(), "took", time.Since(began).Round(time.Millisecond))
+	logger.Info("the store is loaded", "path", strings.Join(f.DiskPath, " "), "capacity", byteSize(stats.CapacityBytes).Rounded(),
+		"objects", stats.Objects, "memory", tier.Rounded(), "took", time.Since(began).Round(time.Millisecond))
 	return store, nil
 }
 

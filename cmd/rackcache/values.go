@@ -1,10 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"math"
 	"net"
 	"net/url"
 	"reflect"
@@ -12,35 +10,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
+	"rackcache/cmd/rackcache/internal/flagtype"
 	"rackcache/pagecache"
 	"rackcache/pagecache/volume"
 )
 
-// A byteSize is typed like 512MiB, 2GB or 1.5GiB. Zero means that it is unset.
-type byteSize int64
-
-func (s *byteSize) UnmarshalText(text []byte) error {
-	size, err := humanize.ParseBytes(string(text))
-	// The library takes a comma for a separator of thousands: 1,5GiB would be 15.
-	if err != nil || size == 0 || size > math.MaxInt64 || bytes.ContainsRune(text, ',') {
-		return fmt.Errorf("%q is not a size above zero, such as 512MiB, 2GB or 1.5GiB", text)
-	}
-	*s = byteSize(size)
-	return nil
-}
-
-// String is rounded only where that reads back as the same size.
-func (s byteSize) String() string {
-	text := s.rounded()
-	if size, _ := humanize.ParseBytes(text); size != uint64(s) {
-		return fmt.Sprint(int64(s))
-	}
-	return text
-}
-
-func (s byteSize) rounded() string { return humanize.IBytes(uint64(s)) }
+type (
+	byteSize   = flagtype.Size
+	webAddress = flagtype.WebAddress
+)
 
 // A syncInterval is typed as a duration, or as "always" for zero.
 type syncInterval time.Duration
@@ -135,30 +113,6 @@ func (a *address) UnmarshalText(text []byte) error {
 	}
 	*a = address(text)
 	return nil
-}
-
-// A webAddress is a URL that may hold a login, which it never shows. The zero value is unset.
-type webAddress struct{ parsed *url.URL }
-
-func (a *webAddress) UnmarshalText(text []byte) (err error) {
-	if a.parsed, err = url.Parse(string(text)); err != nil || a.parsed.Scheme != "http" && a.parsed.Scheme != "https" || a.parsed.Host == "" {
-		return errors.New("a URL starts with http:// or https://, and a host")
-	}
-	return nil
-}
-
-func (a webAddress) String() string {
-	if a.parsed == nil {
-		return ""
-	}
-	shown := *a.parsed
-	if shown.User != nil {
-		shown.User = url.User("hidden")
-	}
-	if shown.RawQuery != "" {
-		shown.RawQuery = "hidden"
-	}
-	return shown.String()
 }
 
 // withoutURL takes from an error of net/http the URL, which may hold a token.

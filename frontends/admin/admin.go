@@ -25,6 +25,8 @@ type Frontend struct {
 	store   atomic.Pointer[origin.Store]
 	budget  atomic.Pointer[server.Budget]
 	history history
+
+	clientSettings atomic.Pointer[ClientSettings]
 }
 
 // New returns a frontend that is unready until it is given a store.

@@ -1,34 +1,45 @@
 package admin
 
-import "strings"
+import (
+	"net/url"
+	"strings"
 
-// A recipe is the lines that point one client at a box.
-type recipe struct {
-	Client string `json:"client"`
-	Where  string `json:"where"`
-	Lines  string `json:"lines"`
+	"rackcache/frontends/admin/internal/recipes"
+	"rackcache/frontends/auth"
+	"rackcache/frontends/server"
+)
+
+// ClientSettings are those of the box that the lines for clients depend on.
+type ClientSettings struct {
+	// PublicURL, if set, takes the place of the address that a request has reached.
+	PublicURL *url.URL
+	// Logins is whether there is an auth file, and Anonymous what a client may do without one.
+	Logins    bool
+	Anonymous auth.Role
+	// SelfSigned and ClientCertificates are of the box's TLS.
+	SelfSigned, ClientCertificates bool
+	// These say what the Actions routes do for GitHub's jobs, for Gitea's and Forgejo's, and with artifacts.
+	VerifiesJobs, SharesSecret, ForwardsArtifacts bool
 }
 
-var recipes = []recipe{
-	{"Bazel", ".bazelrc", "build --remote_cache={grpc}"},
-	{"Buck", ".buckconfig", "[cache]\nmode = thrift_over_http\nhttp_url = {http}\nhybrid_thrift_endpoint = /hybrid_thrift"},
-	{"moon", ".moon/workspace.yml", "remote:\n  host: '{grpc}'"},
-	{"GitHub Actions", "the runner's environment", "ACTIONS_RESULTS_URL={http}/\nACTIONS_CACHE_URL={http}/"},
-	{"Gradle", "settings.gradle", "buildCache { remote(HttpBuildCache) {\n  url = '{http}/kv/gradle/'\n  push = true\n  allowInsecureProtocol = true\n} }"},
-	{"Maven", ".mvn/maven.config", "-Dmaven.build.cache.remote.url={http}/kv/maven\n-Dmaven.build.cache.remote.enabled=true\n-Dmaven.build.cache.remote.save.enabled=true"},
-	{"ccache", "the environment", "CCACHE_REMOTE_STORAGE={http}/kv/ccache"},
-	{"sccache", "the environment", "SCCACHE_WEBDAV_ENDPOINT={http}/kv/sccache"},
-	{"Turborepo", "the environment", "TURBO_API={http}\nTURBO_TEAM=team\nTURBO_TOKEN=any"},
-	{"Nx", "the environment", "NX_SELF_HOSTED_REMOTE_CACHE_SERVER={http}"},
-	{"Go", "the environment", `GOCACHEPROG="rackcache gocacheprog --url {http}"`},
-	{"S3 reads", "a shell", "curl -H 'Range: bytes=0-1023' {http}/fetch/BUCKET/KEY"},
-}
+// SetClientSettings has the lines for clients follow them. Until then those are for an open box.
+func (f *Frontend) SetClientSettings(settings ClientSettings) { f.clientSettings.Store(&settings) }
 
-func recipesFor(baseURL string) []recipe {
-	fill := strings.NewReplacer("{http}", baseURL, "{grpc}", "grpc"+strings.TrimPrefix(baseURL, "http"))
-	filled := make([]recipe, len(recipes))
-	for i, r := range recipes {
-		filled[i] = recipe{r.Client, r.Where, fill.Replace(r.Lines)}
+func (f *Frontend) recipesFor(r *server.Request) []recipes.Recipe {
+	s := f.clientSettings.Load()
+	if s == nil {
+		s = &ClientSettings{Anonymous: auth.Write}
 	}
-	return filled
+	box := recipes.Box{
+		URL: s.PublicURL, Logins: s.Logins, Anonymous: s.Anonymous, SelfSigned: s.SelfSigned, ClientCertificates: s.ClientCertificates,
+		VerifiesJobs: s.VerifiesJobs, SharesSecret: s.SharesSecret, ForwardsArtifacts: s.ForwardsArtifacts,
+	}
+	if box.URL == nil {
+		scheme, host, _ := strings.Cut(r.BaseURL(), "://")
+		box.URL = &url.URL{Scheme: scheme, Host: host}
+	}
+	if r.Tenant != "" { // Nobody reaches a namespace without a token.
+		box.Anonymous = auth.None
+	}
+	return recipes.For(box)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/admin/internal/recipes"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 )
@@ -18,15 +19,15 @@ const (
 )
 
 type status struct {
-	Version       string         `json:"version"`
-	Ready         bool           `json:"ready"`
-	Problem       string         `json:"problem,omitempty"`
-	UptimeSeconds int64          `json:"uptime_seconds"`
-	Store         *storeStatus   `json:"store,omitempty"`
-	Devices       []deviceStatus `json:"devices,omitempty"`
-	Buckets       []bucketStatus `json:"buckets,omitempty"`
-	Protocols     []traffic      `json:"protocols"`
-	Clients       []recipe       `json:"clients"`
+	Version       string           `json:"version"`
+	Ready         bool             `json:"ready"`
+	Problem       string           `json:"problem,omitempty"`
+	UptimeSeconds int64            `json:"uptime_seconds"`
+	Store         *storeStatus     `json:"store,omitempty"`
+	Devices       []deviceStatus   `json:"devices,omitempty"`
+	Buckets       []bucketStatus   `json:"buckets,omitempty"`
+	Protocols     []traffic        `json:"protocols"`
+	Clients       []recipes.Recipe `json:"clients"`
 	// History is the latest samples, oldest first, for those who ask with ?history.
 	History []sample `json:"history,omitempty"`
 }
@@ -114,7 +115,7 @@ func (f *Frontend) traffic() []traffic {
 func (f *Frontend) serveStatus(r *server.Request) {
 	reply := status{
 		Version: f.version, Ready: true, UptimeSeconds: int64(time.Since(f.started).Seconds()),
-		Protocols: f.traffic(), Clients: recipesFor(r.BaseURL()),
+		Protocols: f.traffic(), Clients: f.recipesFor(r),
 	}
 	if err := f.Health(); err != nil {
 		reply.Ready, reply.Problem = false, err.Error()

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/dustin/go-humanize"
+
+	"rackcache/frontends/admin/internal/recipes"
 )
 
 // rateSamples back is where the terminal's rates are measured from.
@@ -39,10 +40,7 @@ func PrintStatus(w io.Writer, reply []byte) error {
 		}
 		fmt.Fprintf(table, "%s\t%.0f ms\t%d\t%d\t%d\t%s\n", b.Name, 1000*b.LatencySeconds, b.Backlog, b.Uploaded, b.Lost, state)
 	}
-	fmt.Fprintln(table, "\nCLIENT\tLINES")
-	for _, c := range s.Clients {
-		fmt.Fprintf(table, "%s\t%s\n", c.Client, strings.ReplaceAll(c.Lines, "\n", "\n\t"))
-	}
+	recipes.Print(table, s.Clients)
 	if err := table.Flush(); err != nil || s.Ready {
 		return err
 	}

@@ -106,10 +106,18 @@ function showTables({ protocols, devices = [], buckets = [], clients }) {
     b.name, b.problem ? element("span", "bad", b.problem) : "ok", `${Math.round(1000 * b.latency_seconds)} ms`,
     count(b.backlog), count(b.uploaded), count(b.lost))));
   // These are drawn once, so that a selection lasts.
-  if (!byId("clients").hasChildNodes()) {
-    byId("clients").append(...clients.map((c) => element("div", "",
-      element("h3", "", c.client, element("span", "quiet", ` in ${c.where}`)), element("pre", "", c.lines))));
-  }
+  if (!byId("clients").hasChildNodes()) showClients(clients);
+}
+
+function showClients(recipes) {
+  const names = [...new Set(recipes.map((r) => r.client))];
+  byId("token-note").hidden = !recipes.some((r) => r.lines.includes("RACKCACHE_TOKEN"));
+  byId("clients").append(...names.map((name) => element("div", "", element("h3", "", name),
+    ...recipes.filter((r) => r.client === name).flatMap((r) => [
+      element("p", "quiet", `In ${r.where}`, r.for ? element("b", "", `, for ${r.for}`) : ""),
+      element("pre", "", r.lines),
+      r.note ? element("p", "", r.note) : "",
+    ]))));
 }
 
 function showState(ready, text) {

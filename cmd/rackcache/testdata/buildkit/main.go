@@ -1,7 +1,8 @@
-// Command buildkit drives BuildKit's cache client against a box, and fails unless
-// every byte comes back. It is a module of its own to keep Azure's SDK out of ours.
+// Command buildkit drives BuildKit's cache code against a box. It is a module of its
+// own to keep BuildKit and Azure's SDK out of ours.
 //
-//	buildkit URL TOKEN v1|v2
+//	buildkit transfer URL TOKEN v1|v2
+//	buildkit build [--cache-from ATTRIBUTES] [--cache-to ATTRIBUTES]
 package main
 
 import (
@@ -32,14 +33,22 @@ func check(holds bool, what string) {
 	fmt.Println("ok:", what)
 }
 
-func content(ctx context.Context, entry *actionscache.Entry) []byte {
+func contentOf(ctx context.Context, entry *actionscache.Entry) []byte {
 	var whole bytes.Buffer
 	return must(&whole, entry.WriteTo(ctx, &whole)).Bytes()
 }
 
 func main() {
-	ctx, version := context.Background(), os.Args[3]
-	cache := must(actionscache.New(os.Args[2], os.Args[1], version == "v2", actionscache.Opt{}))
+	if ctx := context.Background(); os.Args[1] == "build" {
+		build(ctx, os.Args[2:])
+	} else {
+		transfer(ctx, os.Args[2], os.Args[3], os.Args[4])
+	}
+}
+
+// transfer fails unless every byte comes back through the client below the importer and exporter.
+func transfer(ctx context.Context, url, token, version string) {
+	cache := must(actionscache.New(token, url, version == "v2", actionscache.Opt{}))
 	check(must(cache.Load(ctx, "absent")) == nil, "a miss is no error")
 
 	for _, size := range []int{1000, 70 << 20} {
@@ -48,7 +57,7 @@ func main() {
 		must(0, cache.Save(ctx, key, actionscache.NewBlob(layer)))
 		check(errors.Is(cache.Save(ctx, key, actionscache.NewBlob(layer)), os.ErrExist), "a duplicate is recognised")
 		entry := must(cache.Load(ctx, key))
-		check(bytes.Equal(content(ctx, entry), layer), "a layer comes back")
+		check(bytes.Equal(contentOf(ctx, entry), layer), "a layer comes back")
 
 		seeker := entry.Download(ctx)
 		for _, offset := range []int{size / 2, 7, size - 100} {
@@ -63,8 +72,8 @@ func main() {
 			if old == nil {
 				return actionscache.NewBlob([]byte("+")), nil
 			}
-			return actionscache.NewBlob(append(content(ctx, old), '+')), nil
+			return actionscache.NewBlob(append(contentOf(ctx, old), '+')), nil
 		}))
 	}
-	check(len(content(ctx, must(cache.Load(ctx, "index-"+version)))) == 12, "the newest index is found")
+	check(len(contentOf(ctx, must(cache.Load(ctx, "index-"+version)))) == 12, "the newest index is found")
 }
