@@ -10,6 +10,7 @@ linters:
       exclude-functions:
         - (*rackcache/pagecache.Object).Close
         - (*rackcache/pagecache.Reader).Close
+        - (rackcache/origin.Found).Close
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln

@@ -80,7 +80,7 @@ stage: build
 	install -Dm644 -t $(USR)/lib/systemd/system systemd/rackcache.service systemd/rackcache.socket
 	install -Dm644 systemd/rackcache.sysusers $(USR)/lib/sysusers.d/rackcache.conf
 	install -Dm644 -t $(USR)/lib/udev/rules.d systemd/90-rackcache.rules
-	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml \
+	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml packaging/haproxy.cfg \
 		frontends/admin/internal/recipes/preload.cjs
 	mkdir -p $(USR)/share/man/man1 $(USR)/share/bash-completion/completions
 	bin/rackcache generate man | gzip -9n >$(USR)/share/man/man1/rackcache.1.gz

@@ -14,28 +14,58 @@ import (
 	"rackcache/pagecache"
 )
 
-const (
-	maxBackings = 8
-	// answerTime bounds the wait for a backing bucket's headers. Beyond it,
+const maxBackings = 8
+
+var (
+	// lookupLimits are for a look-up that has promised nothing. Beyond two seconds,
 	// building anew is likely to be quicker.
-	answerTime = 2 * time.Second
-	probePause = 250 * time.Millisecond
+	lookupLimits = bucket.Limits{
+		Answer: 2 * time.Second, Total: 2 * time.Second, Stall: 5 * time.Second,
+		Attempts: 5, Backoff: 10 * time.Millisecond, MaxBackoff: 200 * time.Millisecond,
+	}
+	// promiseLimits are for what a client was told is there, and cannot make anew. They
+	// end well before the 60 seconds that Bazel waits.
+	promiseLimits = bucket.Limits{
+		Answer: 8 * time.Second, Total: 20 * time.Second, Stall: 5 * time.Second,
+		Attempts: 8, Backoff: 25 * time.Millisecond, MaxBackoff: time.Second,
+	}
 )
 
 // A backing is a bucket that is written behind and read through.
 type backing struct {
+	*shared
 	source
 	address Address
-	// id starts the names of the bucket's queue entries.
-	id     [idBytes]byte
-	queued chan struct{}
+	// id starts the names of the bucket's records on the device.
+	id bucketID
 
-	uploaded, lost            atomic.Int64
-	readFailure, writeFailure atomic.Pointer[error] // the latest, until a success
+	senders  [queueLanes]*sender
+	busy     keyLocks // held while a key is being changed in the bucket
+	journal  *journal
+	stale    staleSet
+	releases releaseSet
+	audits   auditQueue
+	problems problems
+	// ignoresConditions is what the probe has found of the server.
+	ignoresConditions atomic.Bool
+
+	// largeUploads and referenceChecks are semaphores.
+	largeUploads, referenceChecks chan struct{}
+
+	// writes counts the changes that the bucket has taken, and writeFailures the tasks
+	// that have failed since the last that did not.
+	writes, writeFailures    atomic.Int64
+	uploaded, lost, refusals atomic.Int64
 }
 
-const idBytes = 8
+type bucketID [8]byte
 
+func idOf(text string) bucketID {
+	sum := sha256.Sum256([]byte(text))
+	return bucketID(sum[:])
+}
+
+// newBackings returns buckets that can be asked, but belong to no store yet.
 func newBackings(addresses []Address) ([]*backing, error) {
 	if len(addresses) > maxBackings {
 		return nil, fmt.Errorf("there are %d backing buckets; the limit is %d", len(addresses), maxBackings)
@@ -46,11 +76,9 @@ func newBackings(addresses []Address) ([]*backing, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%v: %w", address, err)
 		}
-		place := sha256.Sum256([]byte(address.place()))
-		b := &backing{
-			source:  source{bucket.Bucket{Client: client, Name: address.name}, address.prefix, new(hedge.Health)},
-			address: address, id: [idBytes]byte(place[:]), queued: make(chan struct{}, 1),
-		}
+		// The first release's id lacks the number, which tells its entries from ours.
+		b := &backing{address: address, id: idOf("2 " + address.place())}
+		b.source = source{bucket.Bucket{Client: client, Name: address.name}, address.prefix, new(hedge.Health), b}
 		if slices.ContainsFunc(backings, func(other *backing) bool { return other.id == b.id }) {
 			return nil, fmt.Errorf("the bucket %v is named twice", address)
 		}
@@ -59,40 +87,81 @@ func newBackings(addresses []Address) ([]*backing, error) {
 	return backings, nil
 }
 
-// usable returns the buckets that work, and that hold nothing outdated for a key.
+func (b *backing) attach(s *shared) {
+	b.shared, b.journal = s, newJournal(b)
+	b.largeUploads, b.referenceChecks = make(chan struct{}, maxLargeUploads), make(chan struct{}, maxReferenceChecks)
+	b.audits.filled = make(chan struct{}, 1)
+	for l := range queueLanes {
+		b.senders[l] = newSender(b, l)
+	}
+}
+
+func (b *backing) start(options Options, emptyStore bool) {
+	b.journal.load(emptyStore)
+	for _, sender := range b.senders {
+		b.background.Go(sender.run)
+	}
+	b.background.Go(b.journal.publish)
+	b.background.Go(func() { b.journal.follow(emptyStore) })
+	b.background.Go(b.auditAll)
+	b.background.Go(b.sweep)
+	b.background.Go(b.watchHealth)
+	if options.Probe {
+		b.background.Go(b.probeUntilSound)
+	}
+}
+
+// usable returns the buckets that work, and that this box is not about to change a key in.
 func (s *shared) usable(local pagecache.Key) []*backing {
-	return slices.DeleteFunc(slices.Clone(s.backings), func(b *backing) bool {
-		return b.health.Report().BreakerOpen || s.backlog.outdates(b, local)
-	})
+	return slices.DeleteFunc(s.upToDate(local), (*backing).down)
 }
 
-// probe asks a bucket that has failed until it answers again, so that no client
-// has to wait to find out.
-func (s *shared) probe(b *backing) {
-	for pause(s.lifetime, probePause) {
-		if b.health.Report().ConsecutiveFailures == 0 {
-			if b.readFailure.Swap(nil) != nil {
-				s.logger.Info("a bucket answers again", "bucket", b.address)
-			}
-			continue
-		}
-		_, err := b.size(s.lifetime, "probe")
-		if err != nil && b.health.Report().BreakerOpen && b.readFailure.Swap(&err) == nil {
-			s.logger.Error("a bucket fails; it is not read until it answers again", "bucket", b.address, "error", err)
-		}
+func (s *shared) upToDate(local pagecache.Key) []*backing {
+	return slices.DeleteFunc(slices.Clone(s.backings), func(b *backing) bool { return b.isBehindOn(local) })
+}
+
+func (b *backing) down() bool { return b.health.Report().BreakerOpen }
+
+// A target is an object's names: on the device, and below a bucket's prefix.
+type target struct {
+	local pagecache.Key
+	path  string
+	// mutable is false if the name fixes the content.
+	mutable bool
+}
+
+// isStale reports whether a version in the bucket is known to be deleted or replaced.
+func (b *backing) isStale(t target, version bucket.Info) bool {
+	if e, err := b.readEntry(changeLane, t.local); err == nil && version.Written.Time.Before(e.written) {
+		return true
 	}
+	return version.Written.Time.Before(b.stale.before(t))
 }
 
-// size returns an object's size, or pagecache.Absent.
-func (b *backing) size(ctx context.Context, path string) (int64, error) {
-	size, err := b.bucket.Size(ctx, b.prefix+path, answerTime)
+// stat returns nil if the bucket lacks the path.
+func (b *backing) stat(ctx context.Context, path string, limits bucket.Limits) (*bucket.Info, error) {
+	info, err := b.bucket.Stat(ctx, b.prefix+path, limits)
 	if errors.Is(err, bucket.ErrNoKey) {
-		size, err = pagecache.Absent, nil
+		return nil, nil
+	} else if err != nil {
+		return nil, err
 	}
+	return &info, nil
+}
+
+// lookUp is stat for a client. It returns nil too for a version that could not be served.
+func (b *backing) lookUp(ctx context.Context, t target) (*bucket.Info, error) {
+	info, err := b.stat(ctx, t.path, lookupLimits)
 	if ctx.Err() == nil {
 		b.health.Count(err == nil)
 	}
-	return size, err
+	if bucket.IsRefusal(err) {
+		b.noteRead(t.path, err)
+	}
+	if info == nil || b.isStale(t, *info) || b.isDamaged(t.path, *info) {
+		return nil, err
+	}
+	return info, nil
 }
 
 // pause reports false if ctx has ended.
@@ -102,5 +171,13 @@ func pause(ctx context.Context, length time.Duration) bool {
 		return true
 	case <-ctx.Done():
 		return false
+	}
+}
+
+// signal fills a channel with room for one, unless it is full.
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"time"
 
 	"rackcache/pagecache"
 )
@@ -28,17 +29,23 @@ type BoundStore struct {
 	*shared
 	caller Caller
 	ctx    context.Context
+	// quiet is set for the store's own work, whose reads are no use by a client.
+	quiet bool
 }
 
 // Bind returns a caller's store, whose writers wait for room only until ctx ends.
 // The servers call it for each request, and frontends never do.
 func (s *Store) Bind(ctx context.Context, caller Caller) BoundStore {
-	return BoundStore{s.shared, caller, ctx}
+	return BoundStore{shared: s.shared, caller: caller, ctx: ctx}
+}
+
+func (s *shared) inBackground(tenant string) *BoundStore {
+	return &BoundStore{shared: s, caller: Caller{Tenant: tenant}, ctx: s.lifetime, quiet: true}
 }
 
 // Detached returns the same tenant's store for work that outlasts the request.
 func (s *BoundStore) Detached() *BoundStore {
-	return &BoundStore{s.shared, Caller{Tenant: s.caller.Tenant, Login: s.caller.Login}, s.lifetime}
+	return &BoundStore{shared: s.shared, caller: Caller{Tenant: s.caller.Tenant, Login: s.caller.Login}, ctx: s.lifetime}
 }
 
 // Context returns the one that the store was bound with.
@@ -49,7 +56,15 @@ func (s *BoundStore) Tenant() string { return s.caller.Tenant }
 
 // GetLocal opens an object that is on the device.
 func (s *BoundStore) GetLocal(key Key) (*pagecache.Object, error) {
-	return s.local.Get(s.localKey(key))
+	local := s.localKey(key)
+	if s.quiet {
+		return s.local.Peek(local)
+	}
+	object, err := s.local.Get(local)
+	if err == nil {
+		s.noteUse(key, local)
+	}
+	return object, err
 }
 
 // PeekLocal is GetLocal that does not count as a use.
@@ -59,7 +74,11 @@ func (s *BoundStore) PeekLocal(key Key) (*pagecache.Object, error) {
 
 // SizeLocal returns the size of an object that is on the device, which counts as a use.
 func (s *BoundStore) SizeLocal(key Key) (size int64, present bool) {
-	return s.local.Size(s.localKey(key))
+	local := s.localKey(key)
+	if size, present = s.local.Size(local); present {
+		s.noteUse(key, local)
+	}
+	return size, present
 }
 
 // HasLocal reports whether an object is on the device, and does not count as a use.
@@ -76,17 +95,6 @@ func (s *BoundStore) ListLocal(prefix Key, limit int) []pagecache.Listed {
 
 // CountLocal returns how many objects ListLocal could find.
 func (s *BoundStore) CountLocal(prefix Key) int { return s.local.Count(s.localKey(prefix)) }
-
-// Get opens an object, from the buckets if need be. Its errors are
-// pagecache.ErrUnavailable and then ErrNotFound: a bucket that fails makes a miss.
-func (s *BoundStore) Get(ctx context.Context, key Key) (*pagecache.Object, error) {
-	object, err := s.GetLocal(key)
-	if err == nil || !s.replicates(key) {
-		return object, err
-	}
-	s.readThrough(ctx, key)
-	return s.GetLocal(key)
-}
 
 // Has reports whether the device or a bucket has an object. It downloads nothing.
 func (s *BoundStore) Has(ctx context.Context, key Key) (size int64, present bool) {
@@ -112,9 +120,30 @@ func (s *BoundStore) Delete(key Key) error {
 	if !s.replicates(key) {
 		return s.local.Delete(local)
 	}
-	defer s.backlog.Lock(local.Name).Unlock()
+	s.compactor.throttle()
+	defer s.keys.Lock(local.Name).Unlock()
 	// Queueing first leaves no moment in which a read-through could bring it back.
-	return errors.Join(s.enqueue(key, remove), s.local.Delete(local))
+	return errors.Join(s.enqueue(key, remove, time.Now(), true), s.local.Delete(local))
+}
+
+// Reuploaded says that a client has sent, or offered, an object that the device has. The
+// buckets get it if they lack it: its client may have been told that it was missing there.
+func (s *BoundStore) Reuploaded(key Key) error {
+	if !s.replicates(key) {
+		return nil
+	}
+	local := s.localKey(key)
+	if key.Space.Verify == nil { // The client's value may differ, so ours must not pass for a new one.
+		s.due.expire(local)
+		s.noteUse(key, local)
+		return nil
+	}
+	s.compactor.throttle()
+	defer s.keys.Lock(local.Name).Unlock()
+	if _, present := s.local.PeekSize(local); !present {
+		return nil
+	}
+	return s.enqueue(key, confirm, time.Now(), false)
 }
 
 // Sync returns once all that is visible is also durable.
@@ -138,12 +167,14 @@ func (s *BoundStore) permitted() error {
 
 func (s *BoundStore) replicates(key Key) bool { return len(s.backings) > 0 && key.Space.Path != nil }
 
-func (s *BoundStore) enqueue(key Key, work task) error {
-	local, path := s.localKey(key), s.path(key)
-	err := s.backlog.enqueue(local, path, work)
-	s.flights.outdate(local)
-	s.presence.forget(path)
-	return err
+// enqueue needs the key's lock.
+func (s *BoundStore) enqueue(key Key, work task, written time.Time, replacedLocally bool) error {
+	s.spaces.add(key.Space)
+	t := s.target(key)
+	if work.writes() {
+		s.due.stored(t.local, written)
+	}
+	return s.replicate(entry{target: t, task: work, tenant: s.caller.Tenant, written: written}, replacedLocally)
 }
 
 // Sign returns a signature that lets its holder use the tenant's store for one
@@ -157,7 +188,7 @@ func (s *BoundStore) Sign(purpose, path, expiry string) string {
 // Redeem returns the store that made a signature, or nil if none did. It is the only
 // way from one tenant's store to another's.
 func (s *BoundStore) Redeem(purpose, path, expiry, tenant string, signature []byte) *BoundStore {
-	theirs := &BoundStore{s.shared, Caller{Tenant: tenant}, s.ctx}
+	theirs := &BoundStore{shared: s.shared, caller: Caller{Tenant: tenant}, ctx: s.ctx}
 	if !hmac.Equal(signature, []byte(theirs.Sign(purpose, path, expiry))) {
 		return nil
 	}

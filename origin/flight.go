@@ -29,20 +29,28 @@ type flight struct {
 	flights *flights
 	done    chan struct{}
 	err     error // set before done
+	// streaming is closed once there is a transfer, whose start callers may read.
+	streaming chan struct{}
+	transfer  *transfer
 
 	mu       sync.Mutex // guards the fields below, and the copies' writers
 	copies   []*attemptBody
 	waiters  []waiter
 	outdated bool
-	damaged  bool
+	// failed are the sources that could not say whether they have the object.
+	failed []source
 }
 
-// An attemptBody is one attempt's body, on its way into the log.
+// An attemptBody is one attempt's body: on its way into the log, or, if it is large, not
+// read yet.
 type attemptBody struct {
 	attempt *hedge.Attempt
-	writer  *pagecache.Writer
+	from    source
+	info    bucket.Info
 	meta    []byte
 	length  int64
+	writer  *pagecache.Writer
+	unread  *remoteBody
 }
 
 // A waiter is woken once an attempt has that many bytes.
@@ -64,45 +72,124 @@ type Download struct {
 var errNoSource = errors.New("no bucket can be asked")
 
 func (f *flight) run() error {
-	sources, began := f.sources(), time.Now()
-	if len(sources) == 0 {
-		return errNoSource
+	began := time.Now()
+	won, first, err := f.race()
+	if err != nil {
+		return err
 	}
+	if won.unread != nil {
+		err = f.receive(won)
+	} else {
+		err = f.commit(won.writer, won.meta)
+	}
+	if err == nil && f.onDone != nil {
+		f.onDone(Download{won.from.bucket.Name, first.bucket.Name, won.attempt.Hedge, won.length, time.Since(began)}, won.info)
+	}
+	if errors.Is(err, errOutdated) {
+		return nil
+	}
+	return err
+}
+
+// race returns the body that has won, and the source that was asked first.
+func (f *flight) race() (won *attemptBody, first source, err error) {
+	sources := f.sources()
+	if len(sources) == 0 {
+		return nil, first, errNoSource
+	}
+	f.flights.downloads.Add(1)
+	won, err = f.round(sources, false)
+	if first = sources[0]; won != nil || first.backing == nil || errors.Is(err, hedge.ErrFinal) {
+		return won, first, err
+	}
+	// A bucket with others after it had only one attempt. None of those had the object,
+	// so it gets the rest.
+	failed, last := f.failed, sources[len(sources)-1].backing
+	lastFailed := slices.ContainsFunc(failed, func(s source) bool { return s.backing == last })
+	if f.failed = nil; len(sources) > 1 {
+		again := slices.DeleteFunc(failed, func(s source) bool { return s.backing == last })
+		if len(again) > 0 {
+			won, err = f.round(again, true)
+		}
+		lastFailed = lastFailed || len(f.failed) > 0
+	} else if errors.Is(err, hedge.ErrAbsent) { // A hedge's failure beside it means nothing.
+		lastFailed = false
+	}
+	if won == nil && lastFailed && errors.Is(err, hedge.ErrAbsent) {
+		err = errNoSource
+	}
+	return won, first, err
+}
+
+func (f *flight) round(sources []source, persist bool) (won *attemptBody, err error) {
 	healths := make([]*hedge.Health, len(sources))
 	for i, s := range sources {
 		healths[i] = s.health
 	}
-	f.flights.downloads.Add(1)
 	winner, err := f.flights.racer.Race(f.flights.lifetime, healths, func(ctx context.Context, a *hedge.Attempt) error {
-		return f.read(ctx, a, sources[a.Bucket], a.Bucket == len(sources)-1)
+		from := sources[a.Bucket]
+		err := f.read(ctx, a, from, f.limits(persist || a.Bucket == len(sources)-1))
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if err != nil && !errors.Is(err, hedge.ErrAbsent) && !slices.Contains(f.failed, from) {
+			f.failed = append(f.failed, from)
+		}
+		return err
 	})
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, c := range f.copies {
-		if c.attempt == winner && err == nil && !f.outdated {
-			if err = f.commit(c); err == nil && f.onDone != nil {
-				f.onDone(Download{sources[winner.Bucket].bucket.Name, sources[0].bucket.Name, winner.Hedge, c.length, time.Since(began)})
-			}
+		switch {
+		case c.attempt == winner && err == nil:
+			won = c
+		case c.unread != nil:
+			c.unread.close()
+		default:
+			c.writer.Close()
 		}
-		c.writer.Close()
 	}
 	f.copies = nil
-	return err
+	return won, err
 }
 
-func (f *flight) commit(c *attemptBody) error {
-	if f.again != "" {
-		return c.writer.Commit(f.key, c.meta)
+var errOutdated = errors.New("the key was changed during its download")
+
+// errNotStored is in the error of a download that the device could not take.
+var errNotStored = errors.New("the download cannot be stored")
+
+func notStored(err error) error {
+	if err == nil {
+		return nil
 	}
-	if err := c.writer.CommitIfAbsent(f.key, c.meta); !errors.Is(err, pagecache.ErrExists) {
-		return err
+	return fmt.Errorf("%w: %w", errNotStored, err)
+}
+
+// commit closes the writer.
+func (f *flight) commit(w *pagecache.Writer, meta []byte) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	defer w.Close()
+	switch {
+	case f.outdated:
+		return errOutdated
+	case f.again != "":
+		return w.Commit(f.key, meta)
+	}
+	if err := w.CommitIfAbsent(f.key, meta); !errors.Is(err, pagecache.ErrExists) {
+		return notStored(err)
 	}
 	return nil
 }
 
-func (f *flight) read(ctx context.Context, a *hedge.Attempt, from source, last bool) error {
-	reply, err := from.bucket.Get(ctx, from.prefix+f.path, f.part, f.limits(last))
+func (f *flight) read(race context.Context, a *hedge.Attempt, from source, limits bucket.Limits) error {
+	// A large body outlasts its race.
+	ctx, cancel := context.WithCancel(f.flights.lifetime)
+	leaveRace := context.AfterFunc(race, cancel)
+	reply, err := from.bucket.Get(ctx, from.prefix+f.path, f.part, limits)
+	if from.backing != nil {
+		from.backing.noteRead(f.path, err)
+	}
 	if _, refused := errors.AsType[*bucket.RangeError](err); refused {
 		return fmt.Errorf("%w: %w", hedge.ErrFinal, err)
 	} else if errors.Is(err, bucket.ErrNoKey) {
@@ -110,10 +197,27 @@ func (f *flight) read(ctx context.Context, a *hedge.Attempt, from source, last b
 	} else if err != nil {
 		return err
 	}
+	c := &attemptBody{attempt: a, from: from, info: reply.Info, length: reply.Length}
+	var check Verifier
+	if c.meta, check, err = f.accept(from, reply); err != nil {
+		_ = reply.Close()
+		return err
+	}
+	if f.passThrough || f.streamAbove > 0 && reply.Length > f.streamAbove {
+		if !leaveRace() {
+			_ = reply.Close()
+			return race.Err()
+		}
+		a.Answered(0) // Only its headers are raced.
+		c.unread = newRemoteBody(ctx, cancel, f.flights, c, f.path, reply, check)
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.copies = append(f.copies, c)
+		return nil
+	}
 	defer reply.Close()
 	a.Answered(reply.Length)
-	meta, check := f.accept(from, reply)
-	c := &attemptBody{attempt: a, writer: f.flights.local.NewWriter(reply.Length), meta: meta, length: reply.Length}
+	c.writer = f.flights.local.NewWriter(reply.Length)
 	if f.part.Length > 0 { // Pages are read in small ranges.
 		c.writer.SetCompression(pagecache.CompressNever)
 	}
@@ -131,19 +235,10 @@ func (f *flight) read(ctx context.Context, a *hedge.Attempt, from source, last b
 		return err
 	}
 	if check != nil && !check.Verified() {
-		f.flights.logger.Error("a bucket holds a damaged object; it is a miss", "bucket", from.bucket.Name, "key", from.prefix+f.path)
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.damaged = true
+		from.backing.markDamaged(f.path, reply.Info)
 		return hedge.ErrAbsent
 	}
 	return nil
-}
-
-func (f *flight) sawDamage() bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.damaged
 }
 
 type attemptWriter struct {
@@ -157,7 +252,7 @@ func (w attemptWriter) Write(p []byte) (int, error) {
 	defer w.mu.Unlock()
 	n, err := w.body.writer.Write(p)
 	if err != nil {
-		return n, fmt.Errorf("%w: %w", hedge.ErrFinal, err)
+		return n, fmt.Errorf("%w: %w", hedge.ErrFinal, notStored(err))
 	}
 	w.waiters = slices.DeleteFunc(w.waiters, func(waiting waiter) bool {
 		served := w.body.serves(waiting.need)

@@ -19,6 +19,8 @@ type source struct {
 	bucket bucket.Bucket
 	prefix string
 	health *hedge.Health
+	// backing is nil for a bucket that a client has named.
+	backing *backing
 }
 
 func (s source) healthOf() *hedge.Health { return s.health }
@@ -37,10 +39,19 @@ type plan struct {
 	sources func() []source
 	// limits is told whether there is no other bucket left to fall back to.
 	limits func(last bool) bucket.Limits
-	// accept returns the metadata to store, and a check of the content or nil.
-	accept func(source, *bucket.Reply) (meta []byte, check Verifier)
+	// accept returns the metadata to store, and a check of the content or nil. It may
+	// refuse the version with hedge.ErrAbsent.
+	accept func(source, *bucket.Reply) (meta []byte, check Verifier, err error)
 	// onDone, if set, is told of a download that has succeeded.
-	onDone func(Download)
+	onDone func(Download, bucket.Info)
+
+	// The rest is for objects of the backing buckets.
+
+	// streamAbove is the size from which a body becomes a transfer; 0 for never.
+	streamAbove int64
+	// passThrough makes a transfer of any body, and leaves it to the caller.
+	passThrough bool
+	promised    bool
 }
 
 type flightID struct {
@@ -53,14 +64,17 @@ type flights struct {
 	*shared
 	objectSlots, pageSlots chan struct{}
 	downloads, bytes       atomic.Int64
+	readAhead              *partPool
 
-	mu       sync.Mutex // guards inFlight
+	mu       sync.Mutex // guards the fields below
 	inFlight map[flightID]*flight
+	// transferBytes is the size of the objects that transfers are pinning in the log.
+	transferBytes int64
 }
 
-func newFlights(s *shared) *flights {
+func newFlights(s *shared, readAheadBytes int64) *flights {
 	return &flights{
-		shared: s, inFlight: map[flightID]*flight{},
+		shared: s, readAhead: newPartPool(readAheadBytes), inFlight: map[flightID]*flight{},
 		objectSlots: make(chan struct{}, maxDownloads), pageSlots: make(chan struct{}, maxDownloads),
 	}
 }
@@ -90,7 +104,7 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 		<-p.slots
 		return f, false, nil
 	}
-	f = &flight{plan: p, flights: t, done: make(chan struct{})}
+	f = t.newFlight(p)
 	if _, doneMeanwhile := t.local.PeekSize(p.key); doneMeanwhile && p.again == "" {
 		<-p.slots
 		close(f.done)
@@ -100,7 +114,9 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 	go func() {
 		f.err = f.run()
 		t.mu.Lock()
-		delete(t.inFlight, id)
+		if t.inFlight[id] == f {
+			delete(t.inFlight, id)
+		}
 		t.mu.Unlock()
 		<-p.slots
 		close(f.done)
@@ -108,9 +124,31 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 	return f, true, nil
 }
 
-// outdate keeps a download under way from being stored.
+func (t *flights) newFlight(p *plan) *flight {
+	return &flight{plan: p, flights: t, done: make(chan struct{}), streaming: make(chan struct{})}
+}
+
+// reserve takes room in the log for a transfer. Together they get half of the device, so
+// that reclaim never has to evict what one of their readers is about to need.
+func (t *flights) reserve(bytes int64) bool {
+	limit := t.local.MaxObjectBytes()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if bytes > 0 && t.transferBytes+bytes > limit {
+		return false
+	}
+	t.transferBytes += bytes
+	return true
+}
+
+// outdate keeps a download under way from being stored, and later callers from joining it.
 func (t *flights) outdate(key pagecache.Key) {
-	if f := t.find(flightID{namespace: key.Namespace, name: string(key.Name)}); f != nil {
+	id := flightID{namespace: key.Namespace, name: string(key.Name)}
+	t.mu.Lock()
+	f := t.inFlight[id]
+	delete(t.inFlight, id)
+	t.mu.Unlock()
+	if f != nil {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.outdated = true

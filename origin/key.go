@@ -1,9 +1,11 @@
 package origin
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"fmt"
 	"strings"
+	"sync"
 
 	"rackcache/pagecache"
 )
@@ -21,6 +23,26 @@ type Space struct {
 	// Verify is set where a name fixes the content. Other objects may be
 	// replaced, and are verified by a checksum that is kept beside them.
 	Verify func(name []byte) Verifier
+	// References is set where an object is useless without others. It calls need for each
+	// of those, with all the keys that it may have, and the object goes to a bucket only
+	// after them. It may read the store, and pagecache.ErrNotFound then means the same as a
+	// reference that is missing. See also Options.Spaces.
+	References func(store *BoundStore, name []byte, object *pagecache.Object, need func(anyOf ...Key)) error
+}
+
+// A spaceSet finds the keyspaces that have References, for an entry that names only a key.
+type spaceSet struct{ byNamespace sync.Map }
+
+func (s *spaceSet) add(space *Space) {
+	if space.References != nil && s.find(space.Namespace) != space {
+		s.byNamespace.Store(space.Namespace, space)
+	}
+}
+
+func (s *spaceSet) find(n pagecache.Namespace) *Space {
+	found, _ := s.byNamespace.Load(n.Within(""))
+	space, _ := found.(*Space)
+	return space
 }
 
 // Key returns the key of that name. It does not copy the name.
@@ -31,6 +53,8 @@ type Key struct {
 	Space *Space
 	Name  []byte
 }
+
+func (k Key) clone() Key { return Key{k.Space, bytes.Clone(k.Name)} }
 
 // maxSegmentBytes suits the servers that keep each object as a file.
 const maxSegmentBytes = 200
@@ -74,4 +98,8 @@ func (s *BoundStore) path(key Key) string {
 		return key.Space.Path(key.Name)
 	}
 	return "namespaces/" + Segment(s.caller.Tenant) + "/" + key.Space.Path(key.Name)
+}
+
+func (s *BoundStore) target(key Key) target {
+	return target{s.localKey(key), s.path(key), key.Space.Verify == nil}
 }

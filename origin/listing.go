@@ -2,13 +2,13 @@ package origin
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"rackcache/origin/internal/hedge"
-	"rackcache/pagecache"
 )
 
 // maxListed bounds what List takes from each bucket.
@@ -17,30 +17,41 @@ const maxListed = 10_000
 // List returns, sorted, how the paths in the buckets go on that start with a
 // key's. It asks all buckets that work, and passes over any that fails.
 func (s *BoundStore) List(ctx context.Context, prefix Key) []string {
+	rests, _ := s.ListAll(ctx, prefix)
+	return rests
+}
+
+// ListAll is List that also returns ErrUnavailable if it had to pass over a bucket.
+func (s *BoundStore) ListAll(ctx context.Context, prefix Key) (rests []string, err error) {
 	backings, path := s.usable(s.localKey(prefix)), s.path(prefix)
-	lists := make([][]string, len(backings))
+	lists, failures := make([][]string, len(backings)), make([]error, len(backings))
 	var listers sync.WaitGroup
 	for i, b := range backings {
 		listers.Go(func() {
-			keys, err := b.bucket.List(ctx, b.prefix+path, maxListed, answerTime)
+			err := b.bucket.List(ctx, b.prefix+path, "", lookupLimits, func(key string) bool {
+				lists[i] = append(lists[i], strings.TrimPrefix(key, b.prefix+path))
+				return len(lists[i]) < maxListed
+			})
 			if ctx.Err() == nil {
 				b.health.Count(err == nil)
 			}
-			for _, key := range keys {
-				lists[i] = append(lists[i], strings.TrimPrefix(key, b.prefix+path))
-			}
+			failures[i] = err
 		})
 	}
 	listers.Wait()
-	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(lists...))))
+	if len(backings) < len(s.backings) || errors.Join(failures...) != nil {
+		err = ErrUnavailable
+	}
+	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(lists...)))), err
 }
 
 // Presign returns a URL that reads an object straight from a bucket, if one has it.
 func (s *BoundStore) Presign(ctx context.Context, key Key, life time.Duration) (url string, found bool) {
-	path := s.path(key)
-	for _, b := range hedge.Rank(s.usable(s.localKey(key)), (*backing).healthOf) {
-		if size, err := b.size(ctx, path); err == nil && size != pagecache.Absent {
-			url, err = b.bucket.Presign(ctx, b.prefix+path, life)
+	t := s.target(key)
+	for _, b := range hedge.Rank(s.readable(t), (*backing).healthOf) {
+		if held, _ := b.lookUp(ctx, t); held != nil {
+			s.noteCopy(key, *held)
+			url, err := b.bucket.Presign(ctx, b.prefix+t.path, life)
 			return url, err == nil
 		}
 	}

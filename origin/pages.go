@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"rackcache/origin/internal/bucket"
 	"rackcache/origin/internal/hedge"
@@ -135,11 +137,16 @@ func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, 
 	}
 	f, started, err := p.flights.join(ctx, &plan{
 		key: o.key(number), path: o.Object, part: bucket.Range{Offset: int64(number) * PageBytes, Length: PageBytes},
-		again: again, slots: p.flights.pageSlots, onDone: o.Landed,
+		again: again, slots: p.flights.pageSlots,
+		onDone: func(d Download, _ bucket.Info) {
+			if o.Landed != nil {
+				o.Landed(d)
+			}
+		},
 		sources: func() []source { return p.choose(names) },
 		limits:  func(last bool) bucket.Limits { return o.Tuning.limits(last, p.client.Attempts) },
-		accept: func(from source, reply *bucket.Reply) ([]byte, Verifier) {
-			return Version{reply.Size, reply.Modified, from.bucket.Name, reply.ETag}.encode(), nil
+		accept: func(from source, reply *bucket.Reply) ([]byte, Verifier, error) {
+			return Version{reply.Size, reply.Modified, from.bucket.Name, reply.ETag}.encode(), nil, nil
 		},
 	})
 	if err != nil {
@@ -207,4 +214,30 @@ func (p *Pages) Forget(o *Paged, first, end int) (err error) {
 		}
 	}
 	return err
+}
+
+// Purge is Forget for all pages of an object, and has the other boxes do the same.
+func (p *Pages) Purge(o *Paged) error {
+	if err := p.Forget(o, 0, MaxPages); err != nil || !p.HasBuckets() {
+		return err
+	}
+	first := o.key(0)
+	defer p.keys.Lock(first.Name).Unlock()
+	return p.replicate(entry{target: target{local: first}, task: announce, written: time.Now()}, false)
+}
+
+// forgetPages drops the pages of an object that were cached before a time. The key is that of any.
+func (s *shared) forgetPages(key pagecache.Key, before time.Time) error {
+	key.Name = bytes.Clone(key.Name)
+	for number := 0; number < MaxPages && len(key.Name) > 2; number++ {
+		binary.BigEndian.PutUint16(key.Name, uint16(number))
+		created, cached, err := s.createdAt(key)
+		if cached && created.Before(before) {
+			err = s.local.Delete(key)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestBadAddresses(t *testing.T) {
@@ -37,6 +38,25 @@ func FuzzSegment(f *testing.F) {
 	f.Fuzz(func(t *testing.T, a, b string) {
 		if !safeSegment.MatchString(Segment(b)) || (a == b) != (Segment(a) == Segment(b)) || !strings.HasPrefix(Segment(a+b), SegmentStart(a)) {
 			t.Fatalf("they become %q and %q", Segment(a), Segment(b))
+		}
+	})
+}
+
+func FuzzEntry(f *testing.F) {
+	f.Add((&entry{target: target{path: "kv/k"}, tenant: "team", written: time.Unix(1, 2)}).encode())
+	f.Fuzz(func(t *testing.T, meta []byte) {
+		if e := new(entry); e.decode(meta) && !bytes.Equal(e.encode(), meta) {
+			t.Fatalf("it comes back as %+v", e)
+		}
+	})
+}
+
+func FuzzStaleKeys(f *testing.F) {
+	f.Add(make([]byte, 2*staleKeyBytes+1))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var set staleSet
+		if set.merge(decodeStale(data), 2); len(decodeStale(data)) != len(data)/staleKeyBytes || len(set.times) > 3 || set.unswept() > 2 {
+			t.Fatalf("%d bytes make %v", len(data), set.times)
 		}
 	})
 }

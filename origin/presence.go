@@ -3,11 +3,13 @@ package origin
 import (
 	"context"
 	"hash/maphash"
+	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"rackcache/origin/internal/bucket"
 	"rackcache/pagecache"
 )
 
@@ -24,7 +26,8 @@ const (
 )
 
 // Sizes sets each of sizes to that of an object, or to pagecache.Absent. It asks
-// the buckets about all that the device lacks, and downloads nothing.
+// the buckets about all that the device lacks, and downloads nothing. A blob that
+// it finds there is promised: see Get.
 func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 	var checks *errgroup.Group
 	var keyspace *Space
@@ -36,6 +39,7 @@ func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 		local.Name = key.Name
 		size, present := s.local.Size(local)
 		if sizes[i] = size; present {
+			s.noteUse(key, local)
 			continue
 		}
 		if sizes[i] = pagecache.Absent; !s.replicates(key) {
@@ -53,53 +57,83 @@ func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 }
 
 func (s *BoundStore) check(ctx context.Context, checks *errgroup.Group, key Key, size *int64) {
-	local, path := s.localKey(key), s.path(key)
-	if len(s.usable(local)) == 0 {
+	t := s.target(key)
+	if len(s.readable(t)) == 0 {
 		return
 	}
-	if remembered, ok := s.presence.recall(path); ok {
-		*size = remembered
-		return
+	report := func(found int64) {
+		if *size = found; found != pagecache.Absent && !t.mutable {
+			s.promises.add(t.path)
+		}
 	}
-	select {
-	case s.presence.slots <- struct{}{}:
-	case <-ctx.Done():
+	if remembered, ok := s.presence.recall(t.path); ok {
+		report(remembered)
 		return
 	}
 	checks.Go(func() error {
-		defer func() { <-s.presence.slots }()
-		*size = s.askAll(s.usable(local), path)
+		if held := s.askAll(ctx, key.clone()); held != nil {
+			report(held.Size)
+		}
 		return nil
 	})
 }
 
+// readable returns the buckets whose word that they have a key can be passed on.
+func (s *shared) readable(t target) []*backing {
+	return slices.DeleteFunc(s.usable(t.local), func(b *backing) bool { return b.problems.has(readsRefused) })
+}
+
 // askAll takes the first bucket's word that has the object. The other requests
 // run out, which keeps their connections, and shows up a bucket that hangs.
-func (s *shared) askAll(backings []*backing, path string) int64 {
+func (s *BoundStore) askAll(ctx context.Context, key Key) *bucket.Info {
+	select {
+	case s.presence.slots <- struct{}{}:
+		defer func() { <-s.presence.slots }()
+	case <-ctx.Done():
+		return nil
+	}
 	type answer struct {
-		size int64
+		held *bucket.Info
 		err  error
 	}
+	t := s.target(key)
+	asked := s.presence.version(t.path)
+	backings := s.readable(t)
 	answers := make(chan answer, len(backings))
 	for _, b := range backings {
 		go func() {
-			size, err := b.size(s.lifetime, path)
-			answers <- answer{size, err}
+			held, err := b.lookUp(b.lifetime, t)
+			answers <- answer{held, err}
 		}()
 	}
-	denied := false
+	unanimous := len(backings) > 0
 	for range backings {
 		a := <-answers
-		if a.err == nil && a.size != pagecache.Absent {
-			s.presence.remember(path, a.size, presentTime)
-			return a.size
+		if a.held != nil {
+			s.presence.rememberIfStill(asked, t.path, a.held.Size, presentTime)
+			s.noteCopy(key, *a.held)
+			return a.held
 		}
-		denied = denied || a.err == nil
+		unanimous = unanimous && a.err == nil
 	}
-	if denied {
-		s.presence.remember(path, pagecache.Absent, absentTime)
+	if unanimous {
+		s.presence.rememberIfStill(asked, t.path, pagecache.Absent, absentTime)
 	}
-	return pagecache.Absent
+	return nil
+}
+
+func (b *backing) damageKey(path string) string { return string(b.id[:]) + path }
+
+// markDamaged keeps a version from being reported present, or no client would replace it.
+func (b *backing) markDamaged(path string, version bucket.Info) {
+	b.logger.Error("a bucket holds a damaged object; it is a miss", "bucket", b.address, "key", b.prefix+path)
+	b.presence.remember(b.damageKey(path), int64(fingerprintOf([]byte(version.ETag))), damagedTime)
+	b.presence.forget(path)
+}
+
+func (b *backing) isDamaged(path string, version bucket.Info) bool {
+	tag, marked := b.presence.recall(b.damageKey(path))
+	return marked && tag == int64(fingerprintOf([]byte(version.ETag)))
 }
 
 // presence is what the buckets have said of late. A new answer takes the place
@@ -109,8 +143,11 @@ type presence struct {
 	seeds [2]maphash.Seed
 	began time.Time
 
-	mu      sync.Mutex // guards answers
+	mu      sync.Mutex // guards the fields below
 	answers [rememberedAnswers]rememberedAnswer
+	// changes counts the calls of forget, by a hash of the path. An answer that was on its
+	// way during one may be outdated.
+	changes [1 << 12]uint32
 }
 
 type rememberedAnswer struct {
@@ -123,26 +160,43 @@ func newPresence() *presence {
 	return &presence{slots: make(chan struct{}, maxChecks), seeds: [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, began: time.Now()}
 }
 
-func (p *presence) locate(path string) (slot *rememberedAnswer, check uint64) {
-	return &p.answers[maphash.String(p.seeds[0], path)%rememberedAnswers], maphash.String(p.seeds[1], path)
+// lock returns the places of a path, which are the caller's until it unlocks.
+func (p *presence) lock(path string) (slot *rememberedAnswer, check uint64, changes *uint32) {
+	hash, check := maphash.String(p.seeds[0], path), maphash.String(p.seeds[1], path)
+	p.mu.Lock()
+	return &p.answers[hash%rememberedAnswers], check, &p.changes[hash%uint64(len(p.changes))]
+}
+
+func (p *presence) version(path string) uint32 {
+	_, _, changes := p.lock(path)
+	defer p.mu.Unlock()
+	return *changes
 }
 
 func (p *presence) remember(path string, size int64, period time.Duration) {
-	slot, check := p.locate(path)
-	p.mu.Lock()
+	slot, check, _ := p.lock(path)
 	defer p.mu.Unlock()
 	*slot = rememberedAnswer{check, size, time.Since(p.began) + period}
 }
 
+func (p *presence) rememberIfStill(version uint32, path string, size int64, period time.Duration) {
+	slot, check, changes := p.lock(path)
+	defer p.mu.Unlock()
+	if *changes == version {
+		*slot = rememberedAnswer{check, size, time.Since(p.began) + period}
+	}
+}
+
 func (p *presence) forget(path string) {
-	if _, remembered := p.recall(path); remembered {
-		p.remember(path, pagecache.Absent, 0)
+	slot, check, changes := p.lock(path)
+	defer p.mu.Unlock()
+	if *changes++; slot.check == check {
+		slot.until = 0
 	}
 }
 
 func (p *presence) recall(path string) (size int64, ok bool) {
-	slot, check := p.locate(path)
-	p.mu.Lock()
+	slot, check, _ := p.lock(path)
 	defer p.mu.Unlock()
 	return slot.size, slot.check == check && time.Since(p.began) < slot.until
 }

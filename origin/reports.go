@@ -34,12 +34,8 @@ func (s *Store) Buckets() []BucketReport {
 	reports := make([]BucketReport, len(s.backings))
 	for i, b := range s.backings {
 		r := s.report(b.address.String(), b.health)
-		r.Backlog, r.Uploaded, r.Lost = s.backlog.length(b), b.uploaded.Load(), b.lost.Load()
-		for _, failure := range []*error{b.writeFailure.Load(), b.readFailure.Load()} {
-			if failure != nil {
-				r.Problem = *failure
-			}
-		}
+		r.Backlog, r.Uploaded, r.Lost = b.backlog(), b.uploaded.Load(), b.lost.Load()
+		r.Problem = b.problems.first()
 		reports[i] = r
 	}
 	return reports

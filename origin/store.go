@@ -4,15 +4,22 @@
 // An upload is acknowledged from the device, and an entry in a replication queue
 // has it written behind to every backing bucket. A miss becomes one download, however
 // many ask: it is raced among the buckets, streams into the log, and is verified
-// before it is visible. Pages of other buckets' objects are read in the same way.
+// before any client has the whole of it. Pages of other buckets' objects are read in the
+// same way. Boxes that share a bucket order their changes by time, and tell each other of
+// deletes through a journal in it. docs/architecture.md has the map.
 package origin
 
 import (
+	"cmp"
 	"context"
+	"encoding/hex"
 	"fmt"
+	"hash/maphash"
 	"log/slog"
+	"os"
 	"path"
 	"sync"
+	"time"
 
 	"rackcache/origin/internal/hedge"
 	"rackcache/pagecache"
@@ -25,6 +32,19 @@ type Options struct {
 	// HedgeQuantile is the share of reads that are not hedged; 0 hedges none.
 	HedgeQuantile float64
 	Logger        *slog.Logger
+
+	// Refresh is the age from which a bucket's copy of an object in use is renewed. With 0,
+	// a use neither renews an object nor sends one that a bucket lacks.
+	Refresh time.Duration
+	// Spaces are the keyspaces that have References. Any other becomes known at its first
+	// use, which may be too late for a backlog from before the start.
+	Spaces []*Space
+	// Probe has each bucket tried in the background, as the function Probe does, until it passes.
+	Probe bool
+	// PollInterval spaces the looks for other boxes' deletes. Zero means 5 seconds.
+	PollInterval time.Duration
+	// ReadAheadBytes bounds the RAM for reading large objects in parallel. Zero means 16 MiB.
+	ReadAheadBytes int64
 }
 
 // A Store is the device and the buckets, for all tenants. Objects are reached through
@@ -35,13 +55,25 @@ type Store struct {
 }
 
 type shared struct {
-	local    *pagecache.Store
-	logger   *slog.Logger
-	racer    *hedge.Racer
-	backings []*backing
-	backlog  *backlog
-	flights  *flights
-	presence *presence
+	local   *pagecache.Store
+	logger  *slog.Logger
+	racer   *hedge.Racer
+	flights *flights
+
+	// The rest is unused without backing buckets.
+	backings     []*backing
+	capacity     int64
+	pollInterval time.Duration
+	// box names this store in the buckets, across restarts.
+	box string
+	// keys make a change of an object and of its queue entries one step. A key's busy
+	// lock in a bucket comes before its lock here.
+	keys      Locks
+	spaces    spaceSet
+	compactor *compactor
+	presence  *presence
+	promises  promises
+	due       *dueTable
 
 	// lifetime ends the work in the background.
 	lifetime   context.Context
@@ -52,22 +84,59 @@ type shared struct {
 // NewStore returns a store, and takes up any backlog that the
 // device holds. Nothing may have been written to that since it was opened.
 func NewStore(local *pagecache.Store, options Options) (*Store, error) {
-	s := &shared{local: local, logger: options.Logger, racer: hedge.NewRacer(options.HedgeQuantile)}
+	s := &shared{local: local, logger: cmp.Or(options.Logger, slog.New(slog.DiscardHandler)), racer: hedge.NewRacer(options.HedgeQuantile)}
 	var err error
 	if s.backings, err = newBackings(options.Buckets); err != nil {
 		return nil, err
 	}
 	s.lifetime, s.stop = context.WithCancel(context.Background())
-	s.flights, s.backlog = newFlights(s), &backlog{shared: s}
+	s.flights = newFlights(s, cmp.Or(options.ReadAheadBytes, defaultReadAheadBytes))
 	if len(s.backings) > 0 {
-		s.presence = newPresence()
-		local.SetKeeper(replicationQueue, s.backlog)
+		err = s.startReplication(options)
+	} else if waiting := s.countEntries(); waiting > 0 {
+		s.logger.Warn("the device holds a backlog, but no bucket is named; it is lost unless one is before the device fills", "entries", waiting)
 	}
-	for _, b := range s.backings {
-		s.background.Go(func() { s.writeBehind(b) })
-		s.background.Go(func() { s.probe(b) })
+	if err != nil {
+		s.stop()
+		return nil, fmt.Errorf("take up the buckets' backlog: %w", err)
 	}
 	return &Store{shared: s}, nil
+}
+
+func (s *shared) startReplication(options Options) error {
+	stats := s.local.Stats()
+	// The host's name tells apart stores that were copied from one image.
+	host, _ := os.Hostname()
+	s.box = hex.EncodeToString(s.local.Secret("box " + host)[:8])
+	s.capacity, s.pollInterval = stats.CapacityBytes, cmp.Or(options.PollInterval, defaultPollInterval)
+	s.presence, s.promises.seed = newPresence(), maphash.MakeSeed()
+	s.compactor = &compactor{shared: s, wake: make(chan struct{}, 1)}
+	for _, space := range options.Spaces {
+		s.spaces.add(space)
+	}
+	if options.Refresh > 0 {
+		s.due = newDueTable(options.Refresh, s.capacity)
+	}
+	for _, b := range s.backings {
+		b.attach(s)
+	}
+	s.local.SetKeeper(backlogSpace, s.compactor)
+	for _, b := range s.backings {
+		if err := b.loadStale(); err != nil {
+			return err
+		}
+	}
+	if err := s.adoptOrphans(); err != nil {
+		return err
+	}
+	s.background.Go(s.compactor.run)
+	if s.due != nil {
+		s.background.Go(func() { s.due.run(s.lifetime) })
+	}
+	for _, b := range s.backings {
+		b.start(options, stats.Objects == 0)
+	}
+	return nil
 }
 
 // Check returns what NewStore or NewPages would find wrong with their buckets. It

@@ -267,7 +267,7 @@ func TestDamageInABucketIsNeverServed(t *testing.T) {
 
 	b.setFault(func(w http.ResponseWriter, _ *http.Request, pass func(http.ResponseWriter)) { pass(shouting{w}) })
 	b.lacks(value("k"))
-	b.setFault(origintest.Hold(2, nil))
+	b.setFault(origintest.Hold(0, nil))
 	if content, _, err := read(b.of(""), value("k")); err == nil {
 		t.Fatalf("a cut body gave %q", content)
 	}

@@ -3,142 +3,208 @@ package origin
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"sync"
 	"time"
 
-	"rackcache/origin/internal/bucket"
 	"rackcache/pagecache"
 )
 
 const (
-	uploadsPerBucket = 16
+	// tasksPerLane run at once. Entries that have failed before get only some of those
+	// places, so a new one never waits behind them, even if they hang.
+	tasksPerLane, retriesPerLane = 64, 16
 	// entriesPerPass are taken newest first, as those are the likeliest to be wanted.
-	entriesPerPass = 512
+	entriesPerPass = 256
+	// listCost is about what listing one entry takes. Resting for as long between passes
+	// keeps a long list from taking a core.
+	listCost = 4 * time.Microsecond
 
-	firstRetryPause = 50 * time.Millisecond
-	lastRetryPause  = 3 * time.Second
+	// An entry that fails waits for a pause that doubles between these two.
+	firstRetryPause, lastRetryPause = 100 * time.Millisecond, 8 * time.Second
+	maxDeferred                     = 4096
+	// An upload is given up once it has failed this often while others succeeded.
+	maxStrikes = 40
+
+	// After outageFailures in a row the bucket is taken to be out, and one entry in each
+	// outagePause finds out when it is back.
+	outageFailures = 3
+	outagePause    = 50 * time.Millisecond
 )
 
-// writeBehind works off one bucket's queue entries until the store stops.
-func (s *shared) writeBehind(b *backing) {
-	var (
-		running sync.Map // the names of the queue entries in hand
-		workers sync.WaitGroup
-		slots   = make(chan struct{}, uploadsPerBucket)
-	)
+// A sender works off one lane of one bucket's queue.
+type sender struct {
+	*backing
+	lane  lane
+	wake  chan struct{}
+	slots chan struct{}
+
+	mu       sync.Mutex // guards the fields below; the maps' keys are the entries' names
+	running  map[string]bool
+	deferred map[string]*deferral
+	retrying int
+}
+
+// A deferral is what is known of an entry that has failed.
+type deferral struct {
+	version   time.Time
+	notBefore time.Time
+	pause     time.Duration
+	// writes is the bucket's count at the last failure. If it has grown by the next, the
+	// bucket works and the fault is the entry's, which is a strike.
+	writes  int64
+	strikes int
+}
+
+func newSender(b *backing, l lane) *sender {
+	return &sender{
+		backing: b, lane: l, wake: make(chan struct{}, 1), slots: make(chan struct{}, tasksPerLane),
+		running: map[string]bool{}, deferred: map[string]*deferral{},
+	}
+}
+
+func (b *backing) failing() bool { return b.writeFailures.Load() >= outageFailures }
+
+func (s *sender) run() {
+	var workers sync.WaitGroup
 	defer workers.Wait()
-	for retryPause := firstRetryPause; s.lifetime.Err() == nil; {
-		for _, entry := range s.local.List(replicationQueue.Key(b.id[:]), entriesPerPass) {
-			// While the bucket fails, one upload at a time finds out when it is back.
-			if b.writeFailure.Load() == nil {
-				retryPause = firstRetryPause
-			} else if retryPause = min(2*retryPause, lastRetryPause); !pause(s.lifetime, retryPause) {
+	for {
+		due, listed, waiting := s.due()
+		rest := time.Duration(listed) * listCost
+		for _, next := range due {
+			select {
+			case s.slots <- struct{}{}:
+			case <-s.lifetime.Done():
 				return
 			}
-			if _, taken := running.LoadOrStore(entry.Name, true); taken {
-				continue
+			strikes, retry := s.begin(next.Name)
+			workers.Go(func() { s.attempt(next, strikes, retry) })
+			if s.failing() {
+				rest, waiting = rest+outagePause, true
+				break
 			}
-			slots <- struct{}{}
-			workers.Go(func() {
-				s.noteWrite(b, s.work(b, []byte(entry.Name)))
-				running.Delete(entry.Name)
-				<-slots
-				b.wake()
-			})
+		}
+		var later <-chan time.Time
+		if waiting {
+			later = time.After(firstRetryPause)
+		}
+		if !pause(s.lifetime, rest) {
+			return
 		}
 		select {
-		case <-b.queued:
+		case <-s.wake:
+		case <-later:
 		case <-s.lifetime.Done():
 		}
 	}
 }
 
-func (s *shared) noteWrite(b *backing, err error) {
-	switch {
-	case s.lifetime.Err() != nil, errors.Is(err, errNoEntry):
-	case err == nil:
-		if b.writeFailure.Swap(nil) != nil {
-			s.logger.Info("a bucket takes uploads again", "bucket", b.address)
+// due returns the entries to try now: those that have never failed, and then some others.
+func (s *sender) due() (due []pagecache.Listed, listed int, waiting bool) {
+	s.mu.Lock()
+	depth := entriesPerPass + len(s.running) + len(s.deferred)
+	s.mu.Unlock()
+	entries := s.local.List(s.id.record(s.lane, nil), depth)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var retries []pagecache.Listed
+	deferred := map[string]*deferral{}
+	for _, e := range entries {
+		d := s.deferred[e.Name]
+		if d != nil && d.version.Equal(e.Created) {
+			deferred[e.Name] = d
+		} else if delete(s.deferred, e.Name); !s.running[e.Name] {
+			due = append(due, e)
 		}
-	case b.writeFailure.Swap(&err) == nil:
-		s.logger.Error("a bucket fails uploads; they wait on the device", "bucket", b.address, "error", err)
+		if deferred[e.Name] != nil && !s.running[e.Name] && time.Now().After(d.notBefore) {
+			retries = append(retries, e)
+		}
+	}
+	if len(entries) < depth { // The others are gone.
+		s.deferred = deferred
+	}
+	// In an outage only the first is tried, and each must have its turn.
+	rand.Shuffle(len(retries), func(i, j int) { retries[i], retries[j] = retries[j], retries[i] })
+	return append(due, retries[:min(len(retries), retriesPerLane-s.retrying)]...), len(entries), len(s.deferred) > 0
+}
+
+func (s *sender) begin(name string) (strikes int, retry bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running[name] = true
+	if d := s.deferred[name]; d != nil {
+		s.retrying++
+		return d.strikes, true
+	}
+	return 0, false
+}
+
+// attempt gives up its slot before it waits for the journal, so that one batch there
+// can take the notices of many more entries than there are slots.
+func (s *sender) attempt(listed pagecache.Listed, strikes int, retry bool) {
+	release := sync.OnceFunc(func() { <-s.slots })
+	defer signal(s.wake)
+	defer release()
+	_, _, rest := s.parseRecord([]byte(listed.Name))
+	local, _ := pagecache.ParseKey(rest)
+	unlock := s.busy.lock(local)
+	err := s.work(local, attempt{retry: retry, last: strikes >= maxStrikes, done: release})
+	unlock()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if delete(s.running, listed.Name); retry {
+		s.retrying--
+	}
+	if err == nil {
+		delete(s.deferred, listed.Name)
+		s.writeFailures.Store(0)
+	} else if !errors.Is(err, errNoEntry) {
+		s.postpone(listed, err)
 	}
 }
 
-var errNoEntry = errors.New("the entry is gone")
-
-// work does an entry's task, and removes it unless it was renewed meanwhile.
-func (s *shared) work(b *backing, name []byte) error {
-	key := replicationQueue.Key(name)
-	entry, err := s.local.Peek(key)
-	if errors.Is(err, pagecache.ErrUnavailable) {
-		return err
-	} else if err != nil {
-		return errNoEntry
+// postpone needs the lock.
+func (s *sender) postpone(listed pagecache.Listed, err error) {
+	d := s.deferred[listed.Name]
+	if d == nil {
+		for name := range s.deferred {
+			if len(s.deferred) < maxDeferred {
+				break
+			}
+			delete(s.deferred, name)
+		}
+		d = &deferral{version: listed.Created, writes: s.writes.Load()}
+		s.deferred[listed.Name] = d
 	}
-	path, work, created := b.prefix+string(entry.Meta()), task(entry.Size()), entry.Created()
-	_ = entry.Close()
-	_, local := s.backlog.parse(name)
-
-	var loss error
-	if work != remove {
-		switch err = s.upload(b, local, path, work); {
-		case errors.Is(err, pagecache.ErrUnavailable):
-			return err
-		case errors.Is(err, pagecache.ErrNotFound) || errors.Is(err, pagecache.ErrLost):
-			loss, err = errReclaimed, nil
-		case bucket.IsHopeless(err):
-			loss, err = err, nil
+	d.pause = min(max(2*d.pause, firstRetryPause), lastRetryPause)
+	d.notBefore = time.Now().Add(d.pause/2 + rand.N(d.pause/2))
+	if errors.Is(err, errIncomplete) {
+		return
+	}
+	if writes := s.writes.Load(); writes != d.writes {
+		if d.writes, d.strikes = writes, d.strikes+1; d.strikes == outageFailures {
+			s.countRefusal(err)
 		}
 	}
-	if work == remove || work == replace && loss != nil {
-		if err = b.bucket.Delete(s.lifetime, path); bucket.IsHopeless(err) {
-			err = nil
-		}
+	if d.strikes == 0 && s.writeFailures.Add(1) >= outageFailures {
+		s.note(writesFail, err)
 	}
-	if err != nil {
-		return err
-	}
-
-	defer s.backlog.Lock(local.Name).Unlock()
-	if entry, err = s.local.Peek(key); err != nil {
-		return errNoEntry
-	}
-	defer entry.Close()
-	if !entry.Created().Equal(created) {
-		return nil
-	}
-	if loss != nil {
-		s.countLoss(b, loss)
-	}
-	return s.local.Delete(key)
 }
 
-func (s *shared) upload(b *backing, local pagecache.Key, path string, work task) error {
-	object, err := s.local.Peek(local)
-	if err != nil {
-		return err
+func (b *backing) countRefusal(err error) {
+	if count := b.refusals.Add(1); count&(count-1) == 0 {
+		b.logger.Warn("a bucket keeps failing a key while it takes others", "bucket", b.address, "error", err, "keys_so_far", count)
 	}
-	defer object.Close()
-	labels := bucket.Labels{Meta: object.Meta()}
-	if work == replace {
-		sum, reader := newChecksum(labels), object.NewReader(0, object.Size())
-		defer reader.Close()
-		if _, err := reader.WriteTo(sum); err != nil {
-			return err
-		}
-		labels.CRC32C = sum.String()
-	}
-	if err := b.bucket.Put(s.lifetime, path, object, labels); err != nil {
-		return err
-	}
-	b.uploaded.Add(1)
-	return nil
 }
+
+// backlog counts all that the bucket is behind on.
+func (b *backing) backlog() int { return b.queued() + b.stale.unswept() + b.audits.length() }
 
 func (s *shared) awaitBacklog(ctx context.Context) {
 	for _, b := range s.backings {
-		for s.backlog.length(b) > 0 && b.writeFailure.Load() == nil && b.readFailure.Load() == nil {
+		for b.backlog() > 0 && !b.problems.has(writesFail) && !b.problems.has(readsFail) {
 			if !pause(ctx, 10*time.Millisecond) {
 				return
 			}

@@ -1,7 +1,10 @@
 package origin
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
+	"time"
 
 	"rackcache/pagecache"
 )
@@ -47,7 +50,11 @@ func (w *Writer) Commit(key Key, meta []byte) error {
 
 // CommitIfAbsent is Commit that returns pagecache.ErrExists if the device has the key.
 func (w *Writer) CommitIfAbsent(key Key, meta []byte) error {
-	return w.commit(key, meta, (*deviceWriter).CommitIfAbsent)
+	err := w.commit(key, meta, (*deviceWriter).CommitIfAbsent)
+	if errors.Is(err, pagecache.ErrExists) {
+		return cmp.Or(w.store.Reuploaded(key), err)
+	}
+	return err
 }
 
 func (w *Writer) commit(key Key, meta []byte, publish func(*deviceWriter, pagecache.Key, []byte) error) error {
@@ -62,12 +69,32 @@ func (w *Writer) commit(key Key, meta []byte, publish func(*deviceWriter, pageca
 	if !s.replicates(key) {
 		return publish(w.deviceWriter, local, meta)
 	}
-	defer s.backlog.Lock(local.Name).Unlock()
+	s.compactor.throttle()
+	defer s.keys.Lock(local.Name).Unlock()
+	// Taken first, the time is never later than the object's own.
+	written := time.Now()
+	_, replaces := s.local.PeekSize(local)
 	if err := publish(w.deviceWriter, local, meta); err != nil {
 		return err
 	}
 	if key.Space.Verify != nil {
-		return s.enqueue(key, add)
+		return s.enqueue(key, add, written, replaces)
 	}
-	return s.enqueue(key, replace)
+	return s.enqueue(key, replace, written, replaces)
+}
+
+// derivedMark is the metadata of a blob that CommitDerived has stored.
+const derivedMark = "\x00derived"
+
+// CommitDerived stores a blob that the box has made from another, as for a client that
+// only reads. It goes to no bucket unless a client uploads it, or a result names it.
+func (w *Writer) CommitDerived(key Key) error {
+	if err := w.store.permitted(); err != nil {
+		return err
+	}
+	err := w.deviceWriter.CommitIfAbsent(w.store.localKey(key), []byte(derivedMark))
+	if errors.Is(err, pagecache.ErrExists) {
+		return nil
+	}
+	return err
 }

@@ -32,11 +32,11 @@ groups:
         expr: rackcache_bucket_up == 0
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} cannot use {{ $labels.bucket }}."}
+        annotations: {summary: "{{ $labels.instance }} cannot use {{ $labels.bucket }}; /status says why."}
       - alert: RackcacheUploadsLost
         expr: increase(rackcache_bucket_lost_uploads_total[1h]) > 0
         labels: {severity: warning}
-        annotations: {summary: "Uploads to {{ $labels.instance }} were evicted before they reached {{ $labels.bucket }}."}
+        annotations: {summary: "Uploads to {{ $labels.instance }} never reached {{ $labels.bucket }}; the log says why."}
       - alert: RackcacheDescriptorsLow
         expr: process_open_fds{job="rackcache"} > 0.8 * process_max_fds{job="rackcache"}
         for: 5m

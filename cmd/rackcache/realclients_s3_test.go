@@ -3,11 +3,12 @@
 package main
 
 import (
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 
 	"rackcache/blockdev/testbed"
 	"rackcache/origin/origintest"
@@ -16,23 +17,17 @@ import (
 // A realS3 is versitygw, which checks signatures, with one bucket named "cache".
 type realS3 struct {
 	*process
-	endpoint string
+	endpoint, root string
 }
 
 func newRealS3(t *testing.T) realS3 {
 	testbed.NeedTools(t, "versitygw")
 	root := t.TempDir()
 	testbed.Must(t, os.Mkdir(filepath.Join(root, "cache"), 0o700))
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	testbed.Must(t, err)
-	address := listener.Addr().String()
-	testbed.Must(t, listener.Close())
+	address := freeAddress(t)
 	p := launch(t, exec.Command("versitygw", "--port", address, "--access", "testkey", "--secret", "testsecret", "--keep-alive", "--quiet", "posix", root))
-	testbed.Eventually(t, "versitygw listens", func() bool {
-		conn, err := net.Dial("tcp", address)
-		return err == nil && conn.Close() == nil
-	})
-	return realS3{p, "http://" + address}
+	awaitListener(t, p, address)
+	return realS3{p, "http://" + address, root}
 }
 
 func (s realS3) origin() string { return "--origin=s3://cache/boxes?endpoint=" + s.endpoint }
@@ -58,4 +53,33 @@ func TestClientBazelHitsOnASecondBox(t *testing.T) {
 	reader.Get("/fetch/cache/boxes"+cas(large), "Range: bytes=5-99999999").Holds(206, large[5:])
 	reader.Get("/fetch/cache/boxes"+cas(large), "Range: bytes=99999999-99999999").Is(416)
 	reader.Get("/fetch/cache/absent", "Range: bytes=0-0").Is(404)
+}
+
+// TestClientVersitygw runs the requests that no build causes against a server that checks them.
+func TestClientVersitygw(t *testing.T) {
+	s3 := newRealS3(t)
+	says(t, succeeds(t, "config", "check", "--probe", s3.origin()), "can be listed")
+	fails(t, "no bucket named absent", "config", "check", "--probe", "--origin=s3://absent?endpoint="+s3.endpoint)
+	fails(t, "add region=us-east-1", "config", "check", "--probe", s3.origin()+"&region=eu-west-1")
+
+	first, second := serve(t, s3.origin(), "--origin-refresh", "1ms"), serve(t, s3.origin())
+	stored := filepath.Join(s3.root, "cache/boxes/kv/a=20b")
+	for _, size := range []int{100, 17 * testbed.MiB} {
+		first.Put("/kv/a%20b", testbed.Content(1, size)).Is(201)
+		first.awaitBuckets()
+	}
+	long := time.Now().Add(-time.Hour)
+	testbed.Must(t, os.Chtimes(stored, long, long))
+	testbed.Eventually(t, "the copy is renewed", func() bool {
+		first.Do("HEAD", "/kv/a%20b", nil).Is(200)
+		info, err := os.Stat(stored)
+		return err == nil && info.ModTime().After(long.Add(time.Minute))
+	})
+	first.awaitBuckets()
+	second.Get("/kv/a%20b").Holds(200, testbed.Content(1, 17*testbed.MiB))
+	first.Do("DELETE", "/kv/a%20b", nil).Is(204)
+	second.comesTo("/kv/a%20b", nil)
+	if log := first.stopped() + second.stopped(); strings.Contains(log, "level=ERROR") {
+		t.Fatal(log)
+	}
 }

@@ -17,6 +17,7 @@ import (
 	"rackcache/frontends/actions"
 	"rackcache/frontends/admin"
 	"rackcache/frontends/auth"
+	"rackcache/frontends/bazel"
 	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/buck"
@@ -70,9 +71,11 @@ func (c *serveCommand) Run() error {
 		return err
 	}
 	go s.tendHeap(stopping, local)
-	store, err := origin.NewStore(local, origin.Options{Buckets: c.Buckets.Origin, HedgeQuantile: float64(c.Buckets.HedgeQuantile), Logger: s.Logger})
+	memory, _ := c.Storage.memory()
+	results := c.Bazel.service(s.Metrics)
+	store, err := origin.NewStore(local, c.Buckets.options(results, memory, s.Logger))
 	if err == nil {
-		err = errors.Join(s.mount(store), s.adopt(inherited))
+		err = errors.Join(s.mount(store, results), s.adopt(inherited))
 	}
 	if err != nil {
 		return errors.Join(err, local.Close())
@@ -130,14 +133,14 @@ func newService(c *settings, logger *slog.Logger) (*service, error) {
 	return s, nil
 }
 
-func (s *service) mount(store *origin.Store) error {
+func (s *service) mount(store *origin.Store, results *bazel.Service) error {
 	pages, err := origin.NewPages(store, s.Buckets.FetchAllow)
 	if err != nil {
 		return err
 	}
 	// The status page lists the frontends in this order.
 	routes := slices.Concat(
-		bazelhttp.Routes(s.Metrics),
+		bazelhttp.Routes(results),
 		buck.NewRoutes(s.Metrics),
 		actions.Routes(s.Metrics, actions.Settings{
 			Jobs: s.jobs, Runners: s.runners, NeedsLogin: s.Gate.HasFile(), PublicURL: s.Actions.PublicURL.Parsed,
@@ -148,7 +151,7 @@ func (s *service) mount(store *origin.Store) error {
 	cachey := fetch.New(pages, s.Metrics, func() int { return s.main.Connections() + s.cachey.Connections() })
 	s.cachey.Mount(cachey.Routes()...)
 	s.main.Mount(server.Serving(store, slices.Concat(routes, cachey.Routes(), []server.Route{s.main.PurgeRoute()})...)...)
-	s.rpc = bazelgrpc.NewServer(store, s.Options)
+	s.rpc = bazelgrpc.NewServer(results, store, s.Options)
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()

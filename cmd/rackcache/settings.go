@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,6 +10,8 @@ import (
 	"strings"
 
 	"github.com/alecthomas/kong"
+
+	"rackcache/origin"
 )
 
 // settings are flags, variables and keys of the file alike, and win in that order.
@@ -18,6 +21,7 @@ type settings struct {
 	Storage storageFlags `embed:"" group:"Storage"`
 	Buckets bucketFlags  `embed:"" group:"Buckets"`
 	Access  accessFlags  `embed:"" group:"Access"`
+	Bazel   bazelFlags   `embed:"" group:"Bazel"`
 	Actions actionsFlags `embed:"" group:"GitHub Actions"`
 }
 
@@ -50,7 +54,10 @@ type configCommand struct {
 	Check configCheckCommand `cmd:"" help:"Validate the settings and the files they name, and print them. Touches no device."`
 }
 
-type configCheckCommand struct{ settings }
+type configCheckCommand struct {
+	settings
+	Probe bool `help:"Also list each backing bucket, and write, read and delete a small object in it."`
+}
 
 func (c *configCheckCommand) Run(ctx *kong.Context) error {
 	if _, err := newService(&c.settings, slog.New(slog.DiscardHandler)); err != nil {
@@ -67,6 +74,19 @@ func (c *configCheckCommand) Run(ctx *kong.Context) error {
 		} else if !flag.Hidden && (!flag.Target.IsZero() || flag.HasDefault) {
 			fmt.Printf("%s = %s\n", flag.Name, literal(flag.Target))
 		}
+	}
+	if !c.Probe {
+		return nil
+	}
+	if err := origin.Probe(context.Background(), c.Buckets.Origin); err != nil {
+		return err
+	}
+	// As comments, these keep the output a settings file.
+	for _, address := range c.Buckets.Origin {
+		fmt.Printf("# %v can be listed, written, read and deleted from\n", address)
+	}
+	if len(c.Buckets.Origin) == 0 {
+		fmt.Println("# there is no backing bucket to probe")
 	}
 	return nil
 }

@@ -45,8 +45,22 @@ var (
 	bucketIndex = &origin.Space{
 		Namespace: pagecache.NewNamespace("actions-notice"),
 		Path:      func(name []byte) string { return "actions/index/" + string(name) },
+		References: func(_ *origin.BoundStore, name []byte, record *pagecache.Object, need func(...origin.Key)) error {
+			key, err := record.AppendTo(nil)
+			e, nanoseconds := entry{key: string(key)}, int64(0)
+			folder, rest, _ := strings.Cut(string(name), "/")
+			_, numbers, _ := strings.Cut(rest, "@")
+			prefix, _ := hex.DecodeString(folder)
+			if _, malformed := fmt.Sscanf(numbers, "%x-%x", &nanoseconds, &e.id); err == nil && malformed == nil && copy(e.prefix[:], prefix) == len(e.prefix) {
+				need(e.archive())
+			}
+			return err
+		},
 	}
 )
+
+// Spaces returns what origin.Options.Spaces needs.
+func Spaces() []*origin.Space { return []*origin.Space{bucketIndex} }
 
 // A keyPrefix starts the names of the entries that one lookup can match: half of it is a hash of
 // the repository and the scope, and half a hash of the version.
@@ -101,6 +115,8 @@ type cache struct {
 	memory *budget.Lease
 	// unreadable is why a candidate that may exist was passed over.
 	unreadable error
+	// unlisted is why the last listing of the buckets may be short.
+	unlisted error
 }
 
 func (f *service) cacheOf(r *server.Request) cache {
@@ -122,8 +138,28 @@ func (c *cache) publish(e entry, version string) error {
 	if err := w.Commit(index.Key(e.name()), append(binary.BigEndian.AppendUint64(nil, e.id), version...)); err != nil || !c.store.HasBuckets() {
 		return err
 	}
-	name := fmt.Appendf(nil, "%x/%s@%016x-%x", e.prefix, origin.Segment(e.key), time.Now().UnixNano(), e.id)
-	return c.store.Put(bucketIndex.Key(name), nil, []byte(e.key))
+	stored, _, found := c.indexed(e.name(), c.store.PeekLocal)
+	if !found {
+		return c.unreadable
+	}
+	return c.keepListed(&stored)
+}
+
+// listedAs returns the key in the buckets' index of an entry from this box's.
+func (e *entry) listedAs() origin.Key {
+	return bucketIndex.Key(fmt.Appendf(nil, "%x/%s@%016x-%x", e.prefix, origin.Segment(e.key), e.created.UnixNano(), e.id))
+}
+
+// keepListed puts an entry of this box's in the buckets' index, or counts as a use of it
+// there. Otherwise it would expire while its archive is renewed.
+func (c *cache) keepListed(e *entry) error {
+	if !c.store.HasBuckets() || e.bucketName != "" {
+		return nil
+	}
+	if _, present := c.store.SizeLocal(e.listedAs()); present {
+		return nil
+	}
+	return c.store.Put(e.listedAs(), nil, []byte(e.key))
 }
 
 // indexed returns an entry that was committed on this box, and its version.
@@ -145,7 +181,9 @@ func (c *cache) listBuckets(s keyPrefix, key string) (exact, others []entry) {
 	}
 	folder := fmt.Sprintf("%x/", s)
 	start, segment := origin.SegmentStart(key), origin.Segment(key)
-	for _, rest := range c.store.List(c.ctx, bucketIndex.Key([]byte(folder+start))) {
+	var rests []string
+	rests, c.unlisted = c.store.ListAll(c.ctx, bucketIndex.Key([]byte(folder+start)))
+	for _, rest := range rests {
 		e, nanoseconds := entry{prefix: s, bucketName: folder + start + rest}, int64(0)
 		theirs, numbers, _ := strings.Cut(start+rest, "@")
 		if _, err := fmt.Sscanf(numbers, "%x-%x", &nanoseconds, &e.id); err != nil {
@@ -196,5 +234,6 @@ func (f *service) purge(r *server.Request) (err error) {
 		e.key = key // An index entry without its archive matches nothing.
 		err = errors.Join(err, c.store.Delete(e.archive()))
 	}
-	return errors.Join(err, c.store.Delete(index.Key(wanted.name())))
+	// Another box's entry is known only from the listing.
+	return errors.Join(err, c.store.Delete(index.Key(wanted.name())), c.unlisted)
 }

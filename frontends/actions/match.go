@@ -42,6 +42,7 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 			}
 			if h.entry, found = c.match(prefixOf(c.repository, scope, version), key, locate); found {
 				h.scope = scope
+				_ = c.keepListed(&h.entry) // The hit stands without it.
 				return h, true, nil
 			}
 			if c.unreadable != nil { // A later key would restore something other than the best match.

@@ -62,8 +62,11 @@ func (c *caller) reserve(key, version string, size *int64) (id uint64, err error
 	if err := cmp.Or(err, c.checkSize(size)); err != nil {
 		return 0, err
 	}
-	if _, _, exists := c.matchExactly(wanted.prefix, key, c.hasArchive); exists {
-		return 0, errDuplicate
+	if e, _, exists := c.matchExactly(wanted.prefix, key, c.hasArchive); exists {
+		if e.bucketName == "" {
+			err = errors.Join(c.keepListed(&e), c.store.Reuploaded(e.archive()), c.store.Reuploaded(e.listedAs()))
+		}
+		return 0, cmp.Or(err, errDuplicate)
 	}
 
 	name := wanted.name()

@@ -6,6 +6,7 @@ package bazel
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -21,12 +22,35 @@ import (
 var ErrInvalid = failure.ErrInvalid
 
 // A Service is what the caches of all tenants share.
-type Service struct{ blobLookups, resultLookups server.Lookups }
+type Service struct {
+	blobLookups, resultLookups server.Lookups
+	results                    *origin.Space
+	shard                      bool
+}
 
 // NewService returns a service. The metrics of those with one set add up.
 func NewService(set *metrics.Set) *Service {
-	return &Service{server.NewLookups(set, "bazel", "cas"), server.NewLookups(set, "bazel", "ac")}
+	s := NewShard(set)
+	// No client waits for these walks, so they have a small budget of their own.
+	memory := budget.New(backgroundBytes).Account(nil)
+	s.shard, s.results.References = false, func(store *origin.BoundStore, _ []byte, result *pagecache.Object, need func(...origin.Key)) error {
+		lease := memory.NewLease()
+		defer lease.Close()
+		return s.Cache(store, &lease).references(result, need)
+	}
+	return s
 }
+
+const backgroundBytes = 8 << 20
+
+// NewShard is NewService for a box that has only some of the blobs. It serves a result
+// without a look at them, and leaves that to the frontend before it.
+func NewShard(set *metrics.Set) *Service {
+	return &Service{server.NewLookups(set, "bazel", "cas"), server.NewLookups(set, "bazel", "ac"), newResults(), true}
+}
+
+// Spaces returns what origin.Options.Spaces needs.
+func (s *Service) Spaces() []*origin.Space { return []*origin.Space{s.results} }
 
 // A Cache is the content-addressable storage and the action caches, as one request sees them.
 type Cache struct {
@@ -44,48 +68,74 @@ func (s *Service) Cache(store *origin.BoundStore, memory *budget.Lease) *Cache {
 // MaxBlobBytes returns the size of the largest blob.
 func (c *Cache) MaxBlobBytes() int64 { return c.store.MaxObjectBytes() }
 
-// OpenBlob opens a blob for a client. Its error is a miss or a failure of the device.
+// OpenBlob opens a blob for a client, once it is on the device. Its error is a miss, or
+// a failure of the device or of a bucket.
 func (c *Cache) OpenBlob(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	object, err := c.open(ctx, d)
 	c.service.blobLookups.Count(err == nil)
 	return object, err
 }
 
+// FindBlob is OpenBlob for a blob that is passed on to a client, and need not reach the device.
+func (c *Cache) FindBlob(ctx context.Context, d Digest, by origin.Finder) (origin.Found, error) {
+	found, err := c.find(ctx, d, by)
+	c.service.blobLookups.Count(err == nil)
+	return found, err
+}
+
+// OfRead is failure.OfRead for a blob that a bucket may still have. Its client is told to
+// ask again, since after a miss it would fail its build.
+func (c *Cache) OfRead(err error) error {
+	if errors.Is(err, pagecache.ErrLost) && c.store.HasBuckets() {
+		return failure.Unavailable.Errorf("%v; ask again", pagecache.ErrLost)
+	}
+	return failure.OfRead(err)
+}
+
 func (c *Cache) open(ctx context.Context, d Digest) (*pagecache.Object, error) {
+	found, err := c.find(ctx, d, func(store *origin.BoundStore, ctx context.Context, key origin.Key) (origin.Found, error) {
+		object, err := store.Get(ctx, key)
+		return origin.Found{Local: object}, err
+	})
+	return found.Local, err
+}
+
+func (c *Cache) find(ctx context.Context, d Digest, by origin.Finder) (origin.Found, error) {
 	if d.isEmpty() {
-		return c.store.NewWriter(0).Finish()
+		empty, err := c.store.NewWriter(0).Finish()
+		return origin.Found{Local: empty}, err
 	}
 	object, err := c.store.GetLocal(blobs.Key(d.name()))
 	if err != nil {
-		return c.openElsewhere(ctx, d)
+		return c.findElsewhere(ctx, d, by)
 	}
-	return checkSize(object, d)
+	return checkSize(origin.Found{Local: object}, d)
 }
 
-// openElsewhere tries all that is at hand before it asks the buckets.
-func (c *Cache) openElsewhere(ctx context.Context, d Digest) (*pagecache.Object, error) {
+// findElsewhere tries all that is at hand before it asks the buckets.
+func (c *Cache) findElsewhere(ctx context.Context, d Digest, by origin.Finder) (origin.Found, error) {
 	other := d.otherGuess()
 	if d.guessed && c.holds(other) {
-		return c.open(ctx, other)
+		return c.find(ctx, other, by)
 	}
-	object, err := c.store.Get(ctx, blobs.Key(d.name()))
+	found, err := by(c.store, ctx, blobs.Key(d.name()))
 	switch {
 	case err == nil:
-		return checkSize(object, d)
+		return checkSize(found, d)
 	case !failure.IsMiss(err):
-		return nil, err
+		return origin.Found{}, err
 	case d.guessed:
-		return c.open(ctx, other)
+		return c.find(ctx, other, by)
 	}
-	return nil, notFound(d)
+	return origin.Found{}, notFound(d)
 }
 
-func checkSize(object *pagecache.Object, d Digest) (*pagecache.Object, error) {
-	if !d.matches(object.Size()) {
-		_ = object.Close()
-		return nil, notFound(d)
+func checkSize(found origin.Found, d Digest) (origin.Found, error) {
+	if !d.matches(found.Size()) {
+		_ = found.Close()
+		return origin.Found{}, notFound(d)
 	}
-	return object, nil
+	return found, nil
 }
 
 func notFound(d Digest) error { return fmt.Errorf("blob %v: %w", d, pagecache.ErrNotFound) }
@@ -110,8 +160,16 @@ func (c *Cache) resolve(d Digest) (resolved Digest, held bool) {
 
 // Holds reports whether a client may skip the upload of a blob. It asks no bucket.
 func (c *Cache) Holds(d Digest) bool {
-	_, held := c.resolve(d)
-	return held && c.Settle() == nil
+	d, held := c.resolve(d)
+	return held && c.settleDuplicate(d) == nil
+}
+
+// settleDuplicate makes a blob that the device holds as safe as a new upload of it.
+func (c *Cache) settleDuplicate(d Digest) error {
+	if err := c.Settle(); err != nil || d.isEmpty() {
+		return err
+	}
+	return c.store.Reuploaded(blobs.Key(d.name()))
 }
 
 // Settle returns once the blobs found so far are as safe as an upload of them.
@@ -128,4 +186,6 @@ func (c *Cache) PurgeBlob(d Digest) error {
 }
 
 // PurgeResult removes an entry of the action cache.
-func (c *Cache) PurgeResult(a Action) error { return c.store.Delete(results.Key(a.name)) }
+func (c *Cache) PurgeResult(a Action) error { return c.store.Delete(c.resultKey(a)) }
+
+func (c *Cache) resultKey(a Action) origin.Key { return c.service.results.Key(a.name) }

@@ -51,7 +51,7 @@ func (u *Upload) splice(ctx context.Context, d Digest) error {
 }
 
 // Split cuts a blob by FastCDC 2020, and makes each chunk a blob that shares its
-// bytes. The chunks are then as safe from eviction as fresh uploads.
+// bytes. The chunks are then as safe from eviction as fresh uploads, but stay out of the buckets.
 func (c *Cache) Split(ctx context.Context, d Digest) ([]Digest, error) {
 	blob, err := c.OpenBlob(ctx, d)
 	if err != nil {
@@ -85,7 +85,7 @@ func (c *Cache) storeSlice(d Digest, blob *pagecache.Object, offset int64) error
 	if err := w.Splice(blob, offset, d.Size); err != nil {
 		return err
 	}
-	return w.Commit(blobs.Key(d.name()), nil)
+	return w.CommitDerived(blobs.Key(d.name()))
 }
 
 // A splitter collects the digests of the chunks in what is written to it.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -43,7 +44,7 @@ const (
 // OpenResult opens an entry. An action result is served only if all the blobs
 // it names are present, and serving it counts as a use of each.
 func (c *Cache) OpenResult(ctx context.Context, a Action, accept Accept) (*pagecache.Object, error) {
-	object, err := c.store.Get(ctx, results.Key(a.name))
+	object, err := c.store.Get(ctx, c.resultKey(a))
 	if err == nil {
 		err = c.checkComplete(ctx, object, a.function)
 		if errors.Is(err, errOpaque) && accept == AlsoOpaque {
@@ -64,31 +65,63 @@ func (c *Cache) OpenResult(ctx context.Context, a Action, accept Accept) (*pagec
 var errOpaque = errors.New("the entry is not an action result")
 
 func (c *Cache) checkComplete(ctx context.Context, result *pagecache.Object, function Function) error {
+	if c.service.shard {
+		return opaqueIfMalformed((&walker{function: function, visit: func(Digest, role) {}}).walk(result, (*walker).actionResult))
+	}
 	var missing error
 	survey := c.NewSurvey(ctx, func(d Digest) {
 		if missing == nil {
 			missing = fmt.Errorf("the result's blob %v is gone", d)
 		}
 	})
+	err := c.walkResult(ctx, result, function, &missing, func(d Digest, as role) {
+		if as == asFile {
+			survey.Add(d)
+		}
+	})
+	survey.Finish()
+	return cmp.Or(err, missing)
+}
+
+func opaqueIfMalformed(err error) error {
+	if errors.Is(err, wire.ErrMalformed) {
+		return errOpaque
+	}
+	return err
+}
+
+// walkResult visits each blob that a result names, through its trees, until *stop is set.
+func (c *Cache) walkResult(ctx context.Context, result *pagecache.Object, function Function, stop *error, visit func(Digest, role)) error {
 	todo := frontier{ctx: ctx, memory: c.memory}
 	defer todo.close()
 	w := walker{function: function, visit: func(d Digest, as role) {
-		if as == asFile {
-			survey.Add(d)
-		} else {
+		if visit(d, as); as != asFile {
 			todo.add(d, as)
 		}
 	}}
+	err := opaqueIfMalformed(w.walk(result, (*walker).actionResult))
+	for len(todo.queue) > 0 && cmp.Or(err, *stop, todo.err) == nil {
+		err = c.walkBlob(ctx, &w, c.takeFrom(&todo))
+	}
+	return cmp.Or(err, todo.err)
+}
 
-	err := w.walk(result, (*walker).actionResult)
-	if errors.Is(err, wire.ErrMalformed) {
-		err = errOpaque
+// references names a result's blobs to the buckets. The stored result does not say which
+// function they have. An entry that could never be served as a result names none.
+func (c *Cache) references(result *pagecache.Object, need func(anyOf ...origin.Key)) error {
+	var never error
+	err := c.walkResult(c.store.Context(), result, Guessed, &never, func(d Digest, _ role) {
+		d, _ = c.resolve(d)
+		if other := d.otherGuess(); d.guessed && !d.isEmpty() {
+			need(blobs.Key(d.name()), blobs.Key(other.name()))
+		} else if !d.isEmpty() {
+			need(blobs.Key(d.name()))
+		}
+	})
+	if errors.Is(err, errOpaque) || errors.Is(err, wire.ErrMalformed) || errors.Is(err, ErrInvalid) || errors.Is(err, pagecache.ErrTooLarge) {
+		return nil
 	}
-	for len(todo.queue) > 0 && cmp.Or(err, missing, todo.err) == nil {
-		err = c.walkBlob(ctx, &w, todo.take())
-	}
-	survey.Finish()
-	return cmp.Or(err, missing, todo.err)
+	return err
 }
 
 func (c *Cache) walkBlob(ctx context.Context, w *walker, r reference) error {
@@ -119,5 +152,5 @@ func (c *Cache) PutResult(a Action, encoded []byte) (stored []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return encoded, c.store.Put(results.Key(a.name), nil, encoded)
+	return encoded, c.store.Put(c.resultKey(a), nil, encoded)
 }

@@ -24,15 +24,17 @@ var blobs = &origin.Space{
 	},
 }
 
-// results are named by the hash's length, the hash and the instance. HTTP knows
-// neither an action's function nor its size, so neither is part of the name.
-var results = &origin.Space{
-	Namespace: pagecache.NewNamespace("ac"),
-	Path: func(name []byte) string {
-		path, instance := "ac/"+hex.EncodeToString(name[1:][:name[0]]), name[1+name[0]:]
-		if len(instance) == 0 {
-			return path
-		}
-		return "instances/" + origin.Segment(string(instance)) + "/" + path
-	},
+// newResults returns the action cache's keyspace. Its names are the hash's length, the hash and
+// the instance. HTTP knows neither an action's function nor its size, so neither is part of them.
+func newResults() *origin.Space {
+	return &origin.Space{
+		Namespace: pagecache.NewNamespace("ac"),
+		Path: func(name []byte) string {
+			path, instance := "ac/"+hex.EncodeToString(name[1:][:name[0]]), name[1+name[0]:]
+			if len(instance) == 0 {
+				return path
+			}
+			return "instances/" + origin.Segment(string(instance)) + "/" + path
+		},
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"rackcache/frontends/bazel/internal/wire"
 	"rackcache/frontends/internal/budget"
@@ -16,6 +17,8 @@ const (
 	maxDirectories = 250_000
 	// A walk takes memory for this many at a time. Each is in a map and, for a time, a queue.
 	stepDirectories, stepBytes = 256, 256 * 200
+	// fetchDirectories are downloaded at once.
+	fetchDirectories = 64
 )
 
 // A frontier is the messages that a walk has yet to read, each once, in the
@@ -26,7 +29,9 @@ type frontier struct {
 	acquired int64
 	queue    []reference
 	seen     map[reference]bool
-	err      error
+	// fetched is how many at the start of the queue have been asked of the buckets.
+	fetched int
+	err     error
 }
 
 type reference struct {
@@ -55,8 +60,24 @@ func (f *frontier) close() {
 	}
 }
 
-func (f *frontier) take() (next reference) {
-	next, f.queue = f.queue[0], f.queue[1:]
+// takeFrom returns the next message of a walk. Those that the device lacks are downloaded
+// many at a time, so a walk costs a round trip for each level and not for each directory.
+func (c *Cache) takeFrom(f *frontier) (next reference) {
+	if f.fetched == 0 && c.store.HasBuckets() {
+		f.fetched = min(len(f.queue), fetchDirectories)
+		var downloads sync.WaitGroup
+		for _, r := range f.queue[:f.fetched] {
+			if _, held := c.resolve(r.digest); !held && f.fetched > 1 {
+				downloads.Go(func() {
+					if blob, err := c.open(f.ctx, r.digest); err == nil { // The walk meets any error again.
+						_ = blob.Close()
+					}
+				})
+			}
+		}
+		downloads.Wait()
+	}
+	next, f.queue, f.fetched = f.queue[0], f.queue[1:], max(f.fetched-1, 0)
 	return next
 }
 
@@ -71,7 +92,7 @@ func (c *Cache) WalkTree(ctx context.Context, root Digest, visit func(directory 
 		}
 	}}
 	for todo.add(root, asDirectory); len(todo.queue) > 0 && todo.err == nil; {
-		d := todo.take().digest
+		d := c.takeFrom(&todo).digest
 		directory, err := c.open(ctx, d)
 		if failure.IsMiss(err) && d != root {
 			continue

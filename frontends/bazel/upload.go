@@ -132,7 +132,7 @@ func (u *Upload) Commit() error {
 		if !u.cache.holds(u.digest) {
 			return fmt.Errorf("%w: the stored copy went during the upload; send it again", pagecache.ErrLost)
 		}
-		return u.cache.Settle()
+		return u.cache.settleDuplicate(u.digest)
 	}
 	err := u.writer.CommitIfAbsent(blobs.Key(u.digest.name()), nil)
 	if errors.Is(err, pagecache.ErrExists) {

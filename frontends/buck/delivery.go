@@ -39,14 +39,14 @@ func (d *delivery) writeData(w io.Writer, s *summary) (int64, error) {
 	if s.DataBytes == 0 {
 		return 0, nil
 	}
-	data, err := d.Store.Get(d.Context(), contents.Key(s.Content[:]))
+	data, err := d.Store.Open(d.Context(), contents.Key(s.Content[:]))
 	if err != nil {
 		return 0, err
 	}
 	defer data.Close()
 	reader := data.NewReader(0, data.Size())
 	defer reader.Close()
-	return reader.WriteTo(w)
+	return io.Copy(w, reader)
 }
 
 func (d *delivery) Close() error { return nil }

@@ -28,7 +28,16 @@ var contents = &origin.Space{
 var entries = &origin.Space{
 	Namespace: pagecache.NewNamespace("buck-key"),
 	Path:      func(name []byte) string { return "buck/keys/" + origin.Segment(string(name)) },
+	References: func(_ *origin.BoundStore, _ []byte, entry *pagecache.Object, need func(...origin.Key)) error {
+		if s, sound := decodeSummary(entry.Meta()); sound && s.DataBytes > 0 {
+			need(contents.Key(s.Content[:]))
+		}
+		return nil
+	},
 }
+
+// Spaces returns what origin.Options.Spaces needs.
+func Spaces() []*origin.Space { return []*origin.Space{entries} }
 
 // A summary is stored as these fields in order, big-endian.
 type summary struct {

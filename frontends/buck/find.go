@@ -60,13 +60,16 @@ func (x *exchange) find(key string, wanted want) (found hit, err error) {
 	return found, nil
 }
 
-// dataSize brings the data to the device if it is to be sent, which keeps it there.
+// Data of over maxFetchedBytes is sent as it arrives from a bucket.
+const maxFetchedBytes = 4 << 20
+
+// dataSize brings small data to the device if it is to be sent, which keeps it there.
 func (x *exchange) dataSize(s *summary, wanted want) (int64, error) {
 	key := contents.Key(s.Content[:])
 	if size, local := x.Store.SizeLocal(key); local || s.DataBytes == 0 {
 		return size, nil
 	}
-	if wanted == presenceOnly {
+	if wanted == presenceOnly || s.DataBytes > maxFetchedBytes {
 		size, _ := x.Store.Has(x.Context(), key)
 		return size, nil
 	}

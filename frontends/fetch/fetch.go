@@ -74,7 +74,7 @@ func (f *Frontend) purge(r *server.Request) error {
 	if refused != nil {
 		return server.ErrNoEntry
 	}
-	return f.pages.Forget(new(r.Store.Paged(kind, object)), 0, origin.MaxPages)
+	return f.pages.Purge(new(r.Store.Paged(kind, object)))
 }
 
 var errDamaged = errors.New("the cached page is damaged")

@@ -167,7 +167,7 @@ func TestErrorsOfTheOrigin(t *testing.T) {
 	b.Get("/fetch/none/o", span(0, 0)).Is(500, "NoSuchBucket")
 
 	b.s3.Put("one", "later", make([]byte, 10))
-	b.s3.SetFault("one", origintest.Hold(5, nil))
+	b.s3.SetFault("one", origintest.Hold(2, nil)) // Three attempts do not get through it.
 	b.Get("/fetch/one/later", span(0, 9)).Is(500)
 	b.s3.SetFault("one", func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
 		r.Header.Del("Range")

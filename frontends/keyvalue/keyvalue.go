@@ -59,18 +59,18 @@ func parseName(raw []byte) ([]byte, error) {
 	return raw, nil
 }
 
-func (d dialect) open(r *server.Request, name []byte) (*pagecache.Object, error) {
-	value, err := r.Store.Get(r.Context(), d.keyspace.Key(name))
+func (d dialect) open(r *server.Request, name []byte, by origin.Finder) (origin.Found, error) {
+	value, err := by(&r.Store, r.Context(), d.keyspace.Key(name))
 	d.lookups.Count(err == nil)
 	return value, err
 }
 
 func (d dialect) get(r *server.Request, name []byte) error {
-	value, err := d.open(r, name)
+	value, err := d.open(r, name, r.Finder())
 	if err != nil {
 		return err
 	}
-	return r.SendObject(value, r.Header("Range"))
+	return r.SendFound(value, r.Header("Range"))
 }
 
 // A commit is origin.Writer's Commit or CommitIfAbsent.

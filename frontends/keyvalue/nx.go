@@ -1,6 +1,7 @@
 package keyvalue
 
 import (
+	"cmp"
 	"net/http"
 
 	"rackcache/frontends/auth"
@@ -32,7 +33,7 @@ func (n nx) serve(r *server.Request) {
 
 func (n nx) putOnce(r *server.Request, name []byte) error {
 	if _, present := r.Store.Has(r.Context(), n.keyspace.Key(name)); present {
-		return pagecache.ErrExists
+		return cmp.Or(r.Store.Reuploaded(n.keyspace.Key(name)), pagecache.ErrExists)
 	}
 	return n.put(r, name, nil, (*origin.Writer).CommitIfAbsent)
 }

@@ -67,7 +67,7 @@ func (p plain) serveValue(r *server.Request, method string, name []byte) error {
 		r.HTTP.SetStatusCode(http.StatusNoContent)
 		return p.change(r, name, func() error { return p.delete(r, name) })
 	case "PROPFIND":
-		value, err := p.open(r, name)
+		value, err := p.open(r, name, (*origin.BoundStore).Describe)
 		if err != nil {
 			return err // The client then makes the directory, if it meant one.
 		}

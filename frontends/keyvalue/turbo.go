@@ -84,7 +84,7 @@ func (t turbo) purge(r *server.Request) error {
 	return t.delete(r, name)
 }
 
-func storedHeaders(value *pagecache.Object) (values [len(turboHeaders)]string) {
+func storedHeaders(value origin.Found) (values [len(turboHeaders)]string) {
 	copy(values[:], strings.Split(string(value.Meta()), "\n"))
 	return values
 }
@@ -95,7 +95,7 @@ func (t turbo) serveArtifact(r *server.Request, hash string) error {
 	case err != nil:
 		return err
 	case r.IsRead():
-		value, err := t.open(r, name)
+		value, err := t.open(r, name, r.Finder())
 		if err != nil {
 			return err
 		}
@@ -104,7 +104,7 @@ func (t turbo) serveArtifact(r *server.Request, hash string) error {
 				r.HTTP.Response.Header.Set(turboHeaders[i], text)
 			}
 		}
-		return r.SendObject(value, r.Header("Range"))
+		return r.SendFound(value, r.Header("Range"))
 	case !r.HTTP.IsPut():
 		r.FailMethod("GET, HEAD, PUT")
 	default:
@@ -143,7 +143,7 @@ func (t turbo) query(r *server.Request) error {
 	}
 	found := make([]*turboArtifact, len(names))
 	server.Parallel(len(names), func(i int) {
-		if value, err := t.open(r, names[i]); err == nil {
+		if value, err := t.open(r, names[i], (*origin.BoundStore).Describe); err == nil {
 			defer value.Close()
 			headers := storedHeaders(value)
 			duration, _ := strconv.ParseUint(headers[0], 10, 32)

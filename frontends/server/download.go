@@ -9,6 +9,7 @@ import (
 
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -32,23 +33,58 @@ type download struct {
 // of a Range header asks for. It takes over the object. If the first bytes
 // cannot be read it returns a miss or a failure, and has answered nothing.
 func (r *Request) SendObject(object *pagecache.Object, rangeHeader []byte) error {
+	return r.SendFound(origin.Found{Local: object}, rangeHeader)
+}
+
+// Finder returns how to find the object that a request reads: HEAD downloads nothing.
+func (r *Request) Finder() origin.Finder {
+	if r.HTTP.IsHead() {
+		return (*origin.BoundStore).Describe
+	}
+	return (*origin.BoundStore).Open
+}
+
+// SendFound is SendObject for an object that may be still in a bucket.
+func (r *Request) SendFound(object origin.Found, rangeHeader []byte) error {
 	size := object.Size()
 	offset, length, kind := parseRange(rangeHeader, size)
 	// Objects carry no validator that If-Range could match.
 	if kind == wholeObject || r.Header("If-Range") != nil {
-		return r.SendSlice(object, 0, size)
+		return r.sendPart(object, 0, size)
 	}
 	if kind == unsatisfiable {
 		r.HTTP.Response.Header.Set("Content-Range", "bytes */"+strconv.FormatInt(size, 10))
 		r.Fail(fasthttp.StatusRequestedRangeNotSatisfiable, "the range starts past the end")
 		return object.Close()
 	}
-	if err := r.SendSlice(object, offset, length); err != nil {
+	if err := r.sendPart(object, offset, length); err != nil {
 		return err
 	}
 	r.HTTP.SetStatusCode(fasthttp.StatusPartialContent)
 	r.HTTP.Response.Header.SetContentRange(int(offset), int(offset+length-1), int(size))
 	return nil
+}
+
+func (r *Request) sendPart(found origin.Found, offset, length int64) error {
+	switch {
+	case found.Local != nil:
+		return r.SendSlice(found.Local, offset, length)
+	case r.HTTP.IsHead():
+		r.SendHead(length)
+		return found.Close()
+	}
+	r.Memory.Charge(origin.StreamBytes)
+	r.SendStream(Octets, length, arriving{found.NewReader(offset, length)})
+	return nil
+}
+
+// arriving is the Stream of an object that is still in a bucket.
+type arriving struct{ io.ReadCloser }
+
+func (a arriving) WriteTo(w io.Writer) (int64, error) {
+	buffer := Scratch.Get(transferBytes)
+	defer Scratch.Put(buffer)
+	return io.CopyBuffer(struct{ io.Writer }{w}, a.ReadCloser, *buffer)
 }
 
 // SendSlice is SendObject for a given part, and sets neither status nor Content-Range.

@@ -9,6 +9,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -43,24 +44,34 @@ type S3 struct {
 
 // New starts a server that lasts as long as the test, and points the AWS SDK at it.
 func New(t testing.TB, buckets ...string) *S3 {
-	s := &S3{t: t, backend: s3mem.New(), faults: map[string]Fault{}}
-	s.handler = gofakes3.New(s.backend).Server()
-	for _, name := range buckets {
-		testbed.Must(t, s.backend.CreateBucket(name))
-	}
-	server := httptest.NewUnstartedServer(http.HandlerFunc(s.serve))
-	server.Config.ErrorLog = log.New(io.Discard, "", 0) // It would tell of each client that leaves.
-	server.Start()
-	t.Cleanup(func() {
-		server.CloseClientConnections()
-		server.Close()
-	})
-	s.URL = server.URL
+	s := Start(t, buckets...)
 	for _, variable := range Variables(s.URL) {
 		name, value, _ := strings.Cut(variable, "=")
 		t.Setenv(name, value)
 	}
 	return s
+}
+
+// Start is New that leaves the variables alone, so that tests of other processes can run in parallel.
+func Start(t testing.TB, buckets ...string) *S3 {
+	s := &S3{t: t, backend: s3mem.New(), faults: map[string]Fault{}}
+	s.handler = gofakes3.New(s.backend).Server()
+	for _, name := range buckets {
+		testbed.Must(t, s.backend.CreateBucket(name))
+	}
+	s.listen()
+	return s
+}
+
+func (s *S3) listen() {
+	server := httptest.NewUnstartedServer(http.HandlerFunc(s.serve))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0) // It would tell of each client that leaves.
+	server.Start()
+	s.t.Cleanup(func() {
+		server.CloseClientConnections()
+		server.Close()
+	})
+	s.URL = server.URL
 }
 
 // Variables keep the AWS SDK to one endpoint, and from the machine's own identity.
@@ -72,6 +83,13 @@ func Variables(endpoint string) []string {
 	}
 }
 
+// Endpoint returns another server with the same objects, and faults and requests of its own.
+func (s *S3) Endpoint() *S3 {
+	other := &S3{t: s.t, backend: s.backend, handler: s.handler, faults: map[string]Fault{}}
+	other.listen()
+	return other
+}
+
 // Address returns the address of a bucket, which a prefix may follow.
 func (s *S3) Address(bucket string) (address origin.Address) {
 	testbed.Must(s.t, address.UnmarshalText(fmt.Appendf(nil, "s3://%s?endpoint=%s", bucket, s.URL)))
@@ -81,7 +99,9 @@ func (s *S3) Address(bucket string) (address origin.Address) {
 func (s *S3) serve(w http.ResponseWriter, r *http.Request) {
 	bucket, key, _ := strings.Cut(r.URL.Path[1:], "/")
 	s.mu.Lock()
-	s.requests = append(s.requests, Request{r.Method, bucket, key, r.Header.Get("Range"), r.URL.RawQuery})
+	if !IsHousekeeping(r) {
+		s.requests = append(s.requests, Request{r.Method, bucket, key, r.Header.Get("Range"), r.URL.RawQuery})
+	}
 	fault := s.faults[bucket]
 	s.mu.Unlock()
 	pass := func(w http.ResponseWriter) { s.handler.ServeHTTP(w, r) }
@@ -99,7 +119,16 @@ func (s *S3) SetFault(bucket string, fault Fault) {
 	s.faults[bucket] = fault
 }
 
-// Requests returns those of a method so far.
+// isHousekeeping reports whether a key, or a listing's prefix, is one of those that
+// boxes keep for themselves.
+var isHousekeeping = regexp.MustCompile(`(^|/)(changes|tombstones|probes)/`).MatchString
+
+// IsHousekeeping reports whether a request is about no client's object.
+func IsHousekeeping(r *http.Request) bool {
+	return isHousekeeping(r.URL.Path) || isHousekeeping(r.URL.Query().Get("prefix"))
+}
+
+// Requests returns those of a method so far, but for housekeeping.
 func (s *S3) Requests(method string) []Request {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -123,8 +152,19 @@ func (s *S3) Get(bucket, key string) (content []byte, found bool) {
 	return content, true
 }
 
-// Keys returns those of a bucket, in order.
+// Expire removes an object behind the front's back, as a lifecycle rule would.
+func (s *S3) Expire(bucket, key string) {
+	_, err := s.backend.DeleteObject(bucket, key)
+	testbed.Must(s.t, err)
+}
+
+// Keys returns those of a bucket, in order, but for housekeeping.
 func (s *S3) Keys(bucket string) (keys []string) {
+	return slices.DeleteFunc(s.AllKeys(bucket), isHousekeeping)
+}
+
+// AllKeys returns those of a bucket, in order.
+func (s *S3) AllKeys(bucket string) (keys []string) {
 	list, err := s.backend.ListBucket(bucket, nil, gofakes3.ListBucketPage{})
 	testbed.Must(s.t, err)
 	for _, object := range list.Contents {
@@ -136,6 +176,25 @@ func (s *S3) Keys(bucket string) (keys []string) {
 // Fail is the fault of a server that is broken.
 func Fail(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
 	http.Error(w, "<Error><Code>InternalError</Code></Error>", http.StatusInternalServerError)
+}
+
+// Refuse returns the fault of a server that answers with one of S3's errors.
+func Refuse(status int, code string) Fault {
+	return func(w http.ResponseWriter, r *http.Request, _ func(http.ResponseWriter)) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		http.Error(w, "<Error><Code>"+code+"</Code></Error>", status)
+	}
+}
+
+// When returns a fault that applies another to some requests, and passes the rest.
+func When(applies func(*http.Request) bool, fault Fault) Fault {
+	return func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
+		if applies(r) {
+			fault(w, r, pass)
+		} else {
+			pass(w)
+		}
+	}
 }
 
 // Hang is the fault of a server that never answers.

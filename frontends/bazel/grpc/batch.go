@@ -13,8 +13,8 @@ import (
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
-	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
+	"rackcache/origin"
 	"rackcache/pagecache"
 )
 
@@ -241,19 +241,19 @@ func scanDownloads(message []byte) (downloads batch, zstd bool, err error) {
 
 // download takes a blob as zstd only where that is smaller.
 func (c call) download(i *item, zstd bool) error {
-	blob, err := c.cache.OpenBlob(c.Context(), i.digest)
+	blob, err := c.cache.FindBlob(c.Context(), i.digest, (*origin.BoundStore).Open)
 	if err != nil {
 		return err
 	}
 	defer blob.Close()
-	if zstd {
-		if i.data, err = smallerFrames(blob); i.data != nil || err != nil {
+	if zstd && blob.Local != nil {
+		if i.data, err = smallerFrames(blob.Local); i.data != nil || err != nil {
 			i.compressor = repb.Compressor_ZSTD
-			return failure.OfRead(err)
+			return c.cache.OfRead(err)
 		}
 	}
-	i.data, err = blob.AppendTo(nil)
-	return failure.OfRead(err)
+	i.data, err = blob.ReadAll()
+	return c.cache.OfRead(err)
 }
 
 // smallerFrames returns nil if they are no shorter than the blob.

@@ -20,5 +20,5 @@ type Options struct {
 // Deprecated: Use NewServer.
 func New(options Options) *Server {
 	service, store := options.Cache.Parts()
-	return newServer(service, store, options.Options)
+	return NewServer(service, store, options.Options)
 }

@@ -34,11 +34,7 @@ type call struct {
 }
 
 // NewServer returns a server of a store. The options are those of the HTTP server on the same port.
-func NewServer(store *origin.Store, options server.Options) *Server {
-	return newServer(bazel.NewService(options.Metrics), store, options)
-}
-
-func newServer(service *bazel.Service, store *origin.Store, options server.Options) *Server {
+func NewServer(service *bazel.Service, store *origin.Store, options server.Options) *Server {
 	s := &Server{partials: newPartials(store.MaxObjectBytes()), stopping: make(chan struct{})}
 	s.rpc = rpc.NewServer(rpc.Options{Options: options, Store: store, Frontend: "bazel", StallTimeout: server.StallTimeout})
 	method := func(name string, needs auth.Role, handle func(call) error) rpc.Method {

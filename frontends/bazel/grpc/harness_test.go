@@ -20,6 +20,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"rackcache/blockdev/testbed"
+	"rackcache/frontends/bazel"
 	bazelgrpc "rackcache/frontends/bazel/grpc"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/server/servertest"
@@ -42,8 +43,9 @@ type box struct {
 func newBox(t *testing.T) *box { return serve(t, servertest.New(t, capacity)) }
 
 func serve(t *testing.T, b *servertest.Box) *box {
-	b.Mount(bazelhttp.Routes(b.Metrics)...)
-	s := bazelgrpc.NewServer(b.Store, b.Options)
+	service := bazel.NewService(b.Metrics)
+	b.Mount(bazelhttp.Routes(service)...)
+	s := bazelgrpc.NewServer(service, b.Store, b.Options)
 	go s.Serve(b.Server.HTTP2())
 	t.Cleanup(func() { testbed.Must(t, s.Shutdown(context.Background())) })
 	return (&box{Box: b, t: t}).reconnect()

@@ -12,18 +12,19 @@ import (
 )
 
 func (f frontend) getBlob(r *server.Request, digest bazel.Digest) error {
-	blob, err := f.cache.OpenBlob(r.Context(), digest)
+	blob, err := f.cache.FindBlob(r.Context(), digest, r.Finder())
 	if err != nil {
 		return err
 	}
-	// A range and HEAD's length are about the plain bytes.
+	// A range and HEAD's length are about the plain bytes, which are also the answer for a
+	// blob that is still arriving.
 	part := r.Header("Range")
-	if part != nil || r.HTTP.IsHead() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
-		return r.SendObject(blob, part)
+	if part != nil || r.HTTP.IsHead() || blob.Local == nil || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
+		return f.cache.OfRead(r.SendFound(blob, part))
 	}
 	r.HTTP.Response.Header.SetContentEncoding("zstd")
 	r.HTTP.Response.Header.Set("Vary", "Accept-Encoding")
-	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob.NewZstdReader(0), blob})
+	r.SendStream(server.Octets, pagecache.UnknownSize, compressedBlob{blob.Local.NewZstdReader(0), blob.Local})
 	return nil
 }
 

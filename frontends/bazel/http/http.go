@@ -8,14 +8,12 @@ import (
 	"fmt"
 	"net/url"
 
-	"github.com/VictoriaMetrics/metrics"
-
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/server"
 )
 
 // Routes returns the routes to mount.
-func Routes(set *metrics.Set) []server.Route { return []server.Route{route(bazel.NewService(set))} }
+func Routes(service *bazel.Service) []server.Route { return []server.Route{route(service)} }
 
 func route(service *bazel.Service) server.Route {
 	return server.Route{

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"rackcache/blockdev/testbed"
+	"rackcache/frontends/bazel"
 	bazelhttp "rackcache/frontends/bazel/http"
 	"rackcache/frontends/server/servertest"
 )
@@ -26,7 +27,7 @@ type box struct{ *servertest.Box }
 
 func newBox(t *testing.T) box {
 	b := servertest.New(t, capacity)
-	b.Mount(bazelhttp.Routes(b.Metrics)...)
+	b.Mount(bazelhttp.Routes(bazel.NewService(b.Metrics))...)
 	return box{b}
 }
 

@@ -1,110 +1,150 @@
 package bucket
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
-	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-	"github.com/aws/smithy-go"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
 )
-
-// ErrNoKey reports that the bucket exists and the object does not.
-var ErrNoKey = errors.New("no such key")
-
-// A RangeError reports a range that the bucket would not or did not serve.
-type RangeError struct {
-	// Size is that of the object, or -1 if the bucket did not say.
-	Size int64
-}
-
-func (*RangeError) Error() string { return "the range cannot be satisfied" }
-
-// Limits bound a read. All are required, except Connect and PathStyle.
-type Limits struct {
-	Connect time.Duration
-	// Answer bounds one attempt's wait for headers, and Total that of all.
-	Answer, Total time.Duration
-	// Stall bounds each wait for more of the body.
-	Stall               time.Duration
-	Attempts            int
-	Backoff, MaxBackoff time.Duration
-	PathStyle           *bool
-}
 
 // A Range is part of an object. The zero value is all of it.
 type Range struct{ Offset, Length int64 }
 
-// A Reply is an object's headers and its body, which must be closed.
+// A Reply is an object's headers and its body, which must be closed. A body that is cut
+// or stalls goes on from where it was, and ends in io.EOF only after exactly its length.
 type Reply struct {
-	io.ReadCloser
-	Labels
-	// Length is that of the body, and Size that of the object.
-	Length, Size int64
-	ETag         string
-	Modified     time.Time
+	Info
+	// Length is that of the body.
+	Length int64
+
+	ctx    context.Context
+	bucket Bucket
+	key    string
+	limits Limits
+
+	body io.ReadCloser
+	dog  *watchdog
+	left Range
+	// failures counts the connections that have broken since the offset progressAt.
+	failures   int
+	progressAt int64
 }
+
+// progressBytes of a body earn it a new set of attempts.
+const progressBytes = 64 << 10
 
 // Get begins to read an object, or part of one.
 func (b Bucket) Get(ctx context.Context, key string, part Range, limits Limits) (*Reply, error) {
-	ctx = context.WithValue(ctx, connectTimeoutKey{}, limits.Connect)
-	deadline, backoff := time.Now().Add(limits.Total), limits.Backoff
-	for attempt := 1; ; attempt++ {
-		reply, err := b.getOnce(watch(ctx, min(limits.Answer, time.Until(deadline))), key, part, limits)
-		backoff = min(backoff, limits.MaxBackoff)
-		pause := rand.N(backoff + 1)
-		if err == nil || attempt >= limits.Attempts || !isPassing(err) || time.Until(deadline) <= pause {
-			return reply, err
+	r := &Reply{ctx: ctx, bucket: b, key: key, limits: limits}
+	err := b.retry(ctx, limits, "s3:GetObject", func(c *call) error {
+		got, err := r.request(c, part)
+		if err != nil {
+			return err
 		}
-		select {
-		case <-time.After(pause):
-			backoff *= 2
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		r.Info = b.transport.decode(got.Metadata, got.ContentLength, got.ETag, got.LastModified)
+		if part != (Range{}) {
+			r.Length, r.Size, err = checkRange(aws.ToString(got.ContentRange), part)
+		} else if r.Length = r.Size; got.ContentLength == nil || r.Size < 0 {
+			err = r.askSize()
 		}
+		return r.adopt(c, got.Body, err)
+	})
+	if err != nil {
+		return nil, err
 	}
+	r.left = Range{part.Offset, r.Length}
+	return r, nil
 }
 
-func isPassing(err error) bool {
-	return errors.Is(err, errStalled) || retry.IsErrorRetryables(retry.DefaultRetryables).IsErrorRetryable(err).Bool()
+// askSize is for a proxy that sends bodies in chunks.
+func (r *Reply) askSize() error {
+	info, err := r.bucket.Stat(r.ctx, r.key, r.limits)
+	if r.Size, r.Length = info.Size, info.Size; err == nil && info.ETag != r.ETag {
+		return ErrChanged
+	}
+	return err
 }
 
-func (b Bucket) getOnce(dog *watchdog, key string, part Range, limits Limits) (*Reply, error) {
-	request := &s3.GetObjectInput{Bucket: &b.Name, Key: &key}
+// Part begins to read a range of the same version, on a connection of its own. It returns
+// a *RangeError if the server serves no ranges.
+func (r *Reply) Part(ctx context.Context, part Range) (*Reply, error) {
+	other := &Reply{Info: r.Info, Length: part.Length, ctx: ctx, bucket: r.bucket, key: r.key, limits: r.limits, left: part}
+	if err := other.reconnect(false); err != nil {
+		return nil, err
+	}
+	return other, nil
+}
+
+// Skip passes over bytes that were read by other means. It gives up the connection, and
+// the next Read makes a new one.
+func (r *Reply) Skip(length int64) {
+	_ = r.Close()
+	r.left = Range{r.left.Offset + length, r.left.Length - length}
+}
+
+// SetLimits changes those of the requests to come.
+func (r *Reply) SetLimits(limits Limits) { r.limits = limits }
+
+func (r *Reply) request(c *call, part Range) (*s3.GetObjectOutput, error) {
+	request := &s3.GetObjectInput{Bucket: &r.bucket.Name, Key: &r.key}
 	if part != (Range{}) {
 		request.Range = new(fmt.Sprintf("bytes=%d-%d", part.Offset, part.Offset+part.Length-1))
 	}
-	got, err := b.s3.GetObject(dog.ctx, request, func(o *s3.Options) {
-		if limits.PathStyle != nil {
-			o.UsePathStyle = *limits.PathStyle
+	got, err := c.sdk.GetObject(c.ctx, request, func(o *s3.Options) {
+		if r.limits.PathStyle != nil {
+			o.UsePathStyle = *r.limits.PathStyle
 		}
 	})
+	return got, classify(err)
+}
+
+// adopt makes a body the reply's, unless there was an error.
+func (r *Reply) adopt(c *call, body io.ReadCloser, err error) error {
 	if err != nil {
-		defer dog.stop()
-		return nil, classify(dog.explain(err))
+		_ = body.Close()
+		return err
 	}
-	reply := &Reply{
-		Labels: decodeLabels(got.Metadata), Length: aws.ToInt64(got.ContentLength), Size: aws.ToInt64(got.ContentLength),
-		ETag: aws.ToString(got.ETag), Modified: aws.ToTime(got.LastModified),
-	}
-	if part != (Range{}) {
-		reply.Length, reply.Size, err = checkRange(aws.ToString(got.ContentRange), part)
-	} else if got.ContentLength == nil || reply.Length < 0 {
-		err = errors.New("the bucket sent no Content-Length")
-	}
-	reply.ReadCloser = &body{source: got.Body, dog: dog, stall: limits.Stall, left: reply.Length}
-	if err != nil {
-		_ = reply.Close()
-		return nil, err
-	}
-	return reply, nil
+	c.timer.Stop()
+	r.body, r.dog, c.keep = body, c.watchdog, true
+	return nil
+}
+
+// reconnect asks for what is left. It compares the versions itself, as some servers
+// ignore If-Match. If the server ignores Range too, it may read up to the offset.
+func (r *Reply) reconnect(mayDiscard bool) error {
+	return r.bucket.retry(r.ctx, r.limits, "s3:GetObject", func(c *call) error {
+		got, err := r.request(c, r.left)
+		if err != nil {
+			return err
+		}
+		length, size, err := checkRange(aws.ToString(got.ContentRange), r.left)
+		switch {
+		case aws.ToString(got.ETag) != r.ETag, r.ETag == "" && !aws.ToTime(got.LastModified).Equal(r.Modified):
+			err = ErrChanged
+		case got.ContentRange == nil && mayDiscard && aws.ToInt64(got.ContentLength) == r.Size:
+			_, err = io.CopyN(discarder{c.watchdog, r.limits.Stall}, got.Body, r.left.Offset)
+		case err == nil && (length != r.left.Length || size != r.Size):
+			err = ErrChanged
+		}
+		return r.adopt(c, got.Body, err)
+	})
+}
+
+// A discarder takes each write as progress.
+type discarder struct {
+	dog   *watchdog
+	stall time.Duration
+}
+
+func (d discarder) Write(p []byte) (int, error) {
+	d.dog.timer.Reset(d.stall)
+	return len(p), nil
 }
 
 // checkRange accepts the range that was asked for, cut short only by the object's end.
@@ -117,91 +157,105 @@ func checkRange(contentRange string, part Range) (length, size int64, err error)
 	return last - first + 1, size, nil
 }
 
-func classify(err error) error {
-	if code := codeOf(err); code == "NoSuchKey" {
-		return ErrNoKey
+// Read implements io.Reader.
+func (r *Reply) Read(p []byte) (int, error) {
+	for r.left.Length > 0 {
+		if r.body == nil {
+			if err := r.reconnect(true); err != nil {
+				return 0, err
+			}
+		}
+		r.dog.timer.Reset(r.limits.Stall)
+		n, err := r.body.Read(p[:min(int64(len(p)), r.left.Length)])
+		r.dog.timer.Stop()
+		if r.left = (Range{r.left.Offset + int64(n), r.left.Length - int64(n)}); n > 0 || err == nil {
+			return n, nil // An error comes again.
+		}
+		if err = r.dog.explain(err); errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+		_ = r.Close()
+		if r.left.Offset-r.progressAt >= progressBytes {
+			r.failures, r.progressAt = 0, r.left.Offset
+		}
+		if r.failures++; r.failures >= r.limits.Attempts {
+			return 0, err
+		}
+		select {
+		case <-time.After(min(r.limits.Backoff<<(r.failures-1), r.limits.MaxBackoff)):
+		case <-r.ctx.Done():
+			return 0, r.ctx.Err()
+		}
 	}
-	if response := responseOf(err); response != nil && response.StatusCode == http.StatusRequestedRangeNotSatisfiable {
-		refusal := &RangeError{Size: -1}
-		_, _ = fmt.Sscanf(response.Header.Get("Content-Range"), "bytes */%d", &refusal.Size)
-		return refusal
+	return 0, io.EOF
+}
+
+// Close ends the request.
+func (r *Reply) Close() error {
+	if r.body == nil {
+		return nil
 	}
-	return err
+	defer r.dog.stop()
+	body := r.body
+	r.body = nil
+	return body.Close()
 }
 
-func codeOf(err error) string {
-	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
-		return refusal.ErrorCode()
-	}
-	return ""
-}
-
-func responseOf(err error) *smithyhttp.Response {
-	if failure, ok := errors.AsType[*smithyhttp.ResponseError](err); ok {
-		return failure.Response
-	}
-	return nil
-}
-
-// A body ends in io.EOF only after exactly its length.
-type body struct {
-	source io.ReadCloser
-	dog    *watchdog
-	stall  time.Duration
-	left   int64
-}
-
-func (b *body) Read(p []byte) (int, error) {
-	b.dog.timer.Reset(b.stall)
-	n, err := b.source.Read(p)
-	b.dog.timer.Stop()
-	switch b.left -= int64(n); {
-	case b.left < 0:
-		return 0, errors.New("the bucket sent more than it announced")
-	case !errors.Is(err, io.EOF):
-		return n, b.dog.explain(err)
-	case b.left > 0:
-		return n, io.ErrUnexpectedEOF
-	}
-	return n, io.EOF
-}
-
-func (b *body) Close() error {
-	defer b.dog.stop()
-	return b.source.Close()
-}
-
-// Size returns an object's size, or ErrNoKey.
-func (b Bucket) Size(ctx context.Context, key string, timeout time.Duration) (int64, error) {
-	head, err := within(ctx, timeout, func(ctx context.Context) (*s3.HeadObjectOutput, error) {
-		return b.s3.HeadObject(ctx, &s3.HeadObjectInput{Bucket: &b.Name, Key: &key})
+// Stat describes an object, or returns ErrNoKey.
+func (b Bucket) Stat(ctx context.Context, key string, limits Limits) (info Info, err error) {
+	err = b.retry(ctx, limits, "s3:GetObject, or s3:ListBucket for a key that is absent", func(c *call) error {
+		head, err := c.sdk.HeadObject(c.ctx, &s3.HeadObjectInput{Bucket: &b.Name, Key: &key})
+		if statusOf(err) == http.StatusNotFound {
+			return ErrNoKey
+		} else if err != nil {
+			return err
+		}
+		info = b.transport.decode(head.Metadata, head.ContentLength, head.ETag, head.LastModified)
+		return nil
 	})
-	if response := responseOf(err); response != nil && response.StatusCode == http.StatusNotFound {
-		return 0, ErrNoKey
-	}
-	if err != nil {
-		return 0, err
-	}
-	return aws.ToInt64(head.ContentLength), nil
+	return info, err
 }
 
-// List returns up to limit keys that have a prefix, in the order of their names.
-func (b Bucket) List(ctx context.Context, prefix string, limit int, timeout time.Duration) (keys []string, err error) {
-	for pages := s3.NewListObjectsV2Paginator(b.s3, &s3.ListObjectsV2Input{Bucket: &b.Name, Prefix: &prefix}); pages.HasMorePages() && len(keys) < limit; {
-		page, err := within(ctx, timeout, func(ctx context.Context) (*s3.ListObjectsV2Output, error) { return pages.NextPage(ctx) })
+// List visits the keys that have a prefix and come after another, in the order of their
+// names, until visit returns false. The limits are for each page.
+func (b Bucket) List(ctx context.Context, prefix, after string, limits Limits, visit func(key string) bool) error {
+	request := s3.ListObjectsV2Input{Bucket: &b.Name, Prefix: &prefix}
+	if after != "" {
+		request.StartAfter = &after
+	}
+	for {
+		var page *s3.ListObjectsV2Output
+		err := b.retry(ctx, limits, "s3:ListBucket", func(c *call) (err error) {
+			page, err = c.sdk.ListObjectsV2(c.ctx, &request)
+			return err
+		})
 		if err != nil {
-			return keys, err
+			return err
 		}
+		var last string
 		for _, object := range page.Contents {
-			keys = append(keys, aws.ToString(object.Key))
+			// Some servers ignore start-after.
+			if last = aws.ToString(object.Key); last > after && !visit(last) {
+				return nil
+			}
+		}
+		token := aws.ToString(page.NextContinuationToken)
+		switch {
+		case !aws.ToBool(page.IsTruncated):
+			return nil
+		case token != "" && token != aws.ToString(request.ContinuationToken):
+			request.ContinuationToken = &token
+		case token == "" && last > cmp.Or(aws.ToString(request.StartAfter), after): // And some give no token.
+			request.StartAfter, request.ContinuationToken = &last, nil
+		default:
+			return errors.New("the bucket's listing does not advance")
 		}
 	}
-	return keys, nil
 }
 
 // Presign returns a URL by which anyone can read an object for some time.
 func (b Bucket) Presign(ctx context.Context, key string, life time.Duration) (string, error) {
-	signed, err := s3.NewPresignClient(b.s3).PresignGetObject(ctx, &s3.GetObjectInput{Bucket: &b.Name, Key: &key}, s3.WithPresignExpires(life))
+	signed, err := s3.NewPresignClient(b.current(ctx)).PresignGetObject(ctx, &s3.GetObjectInput{Bucket: &b.Name, Key: &key}, s3.WithPresignExpires(life))
 	if err != nil {
 		return "", err
 	}

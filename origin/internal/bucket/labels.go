@@ -1,0 +1,73 @@
+package bucket
+
+import (
+	"encoding/base64"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+)
+
+// Labels are what we keep beside an object, in its user metadata.
+type Labels struct {
+	Meta []byte
+	// CRC32C is that of the content in hex, or empty.
+	CRC32C  string
+	Written Stamp
+}
+
+// A Stamp says when a client made a change, by our clock, and on which box. The zero
+// value is before all others.
+type Stamp struct {
+	Time time.Time
+	Box  string
+}
+
+// An Info describes one version of an object.
+type Info struct {
+	Labels
+	Size int64
+	ETag string
+	// Modified is as the server gives it, and Stored is the same by our clock. Both are
+	// zero if it gives none.
+	Modified, Stored time.Time
+}
+
+const metaLabel, sumLabel, stampLabel = "rackcache-meta", "rackcache-crc32c", "rackcache-written"
+
+func (c *clock) encode(l Labels) map[string]string {
+	labels := map[string]string{stampLabel: "0"}
+	if !l.Written.Time.IsZero() {
+		labels[stampLabel] = strconv.FormatInt(l.Written.Time.Add(c.offset()).UnixNano(), 10) + "-" + l.Written.Box
+	}
+	if len(l.Meta) > 0 {
+		labels[metaLabel] = base64.StdEncoding.EncodeToString(l.Meta)
+	}
+	if l.CRC32C != "" {
+		labels[sumLabel] = l.CRC32C
+	}
+	return labels
+}
+
+func (c *clock) decode(labels map[string]string, size *int64, tag *string, modified *time.Time) Info {
+	info := Info{Size: aws.ToInt64(size), ETag: aws.ToString(tag), Modified: aws.ToTime(modified)}
+	info.Meta, _ = base64.StdEncoding.DecodeString(labels[metaLabel]) // The checksum covers it.
+	info.CRC32C = labels[sumLabel]
+	if modified != nil {
+		info.Stored = modified.Add(-c.offset())
+	}
+	digits, box, _ := strings.Cut(labels[stampLabel], "-")
+	switch nanoseconds, err := strconv.ParseInt(digits, 10, 64); {
+	case err != nil && modified != nil:
+		// Another program wrote it. The margin is for a server whose clock is a little ahead.
+		info.Written.Time = info.Stored.Add(-2 * time.Second)
+	case err == nil && nanoseconds > 0:
+		info.Written = Stamp{time.Unix(0, nanoseconds).Add(-c.offset()), box}
+		// A stamp from the future would make the key impossible to change.
+		if info.Written.Time.After(time.Now().Add(time.Minute)) {
+			info.Written.Time = info.Stored
+		}
+	}
+	return info
+}
