@@ -174,6 +174,16 @@ func pause(ctx context.Context, length time.Duration) bool {
 	}
 }
 
+// await reports false if ctx ends before a channel is signalled.
+func await(ctx context.Context, c chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
 // signal fills a channel with room for one, unless it is full.
 func signal(c chan struct{}) {
 	select {

@@ -82,12 +82,7 @@ func (c *compactor) throttle() {
 }
 
 func (c *compactor) run() {
-	for {
-		select {
-		case <-c.wake:
-		case <-c.lifetime.Done():
-			return
-		}
+	for await(c.lifetime, c.wake) {
 		c.working.Lock()
 		c.mu.Lock()
 		names := c.candidates

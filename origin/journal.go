@@ -110,12 +110,7 @@ func (j *journal) nameAt(at time.Time) string {
 
 // publish writes the batches, until the store stops.
 func (j *journal) publish() {
-	for {
-		select {
-		case <-j.filled:
-		case <-j.lifetime.Done():
-			return
-		}
+	for await(j.lifetime, j.filled) {
 		j.mu.Lock()
 		full := j.open
 		j.open = nil

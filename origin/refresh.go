@@ -183,12 +183,7 @@ func (b *backing) auditAll() {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	slots := make(chan struct{}, auditsPerBucket)
-	for {
-		select {
-		case <-b.audits.filled:
-		case <-b.lifetime.Done():
-			return
-		}
+	for await(b.lifetime, b.audits.filled) {
 		for _, a := range b.audits.takeAll() {
 			for b.down() || b.problems.has(writesFail) || b.lifetime.Err() != nil {
 				if !pause(b.lifetime, healthPause) {

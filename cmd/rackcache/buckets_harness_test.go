@@ -43,6 +43,11 @@ func (s site) fail(applies func(*http.Request) bool, fault origintest.Fault) {
 
 func (s site) heal() { s.SetFault("cache", nil) }
 
+// Put stores an object that is two days old, and so not yet due for renewal by default.
+func (s site) Put(bucket, key string, content []byte) {
+	s.PutAt(bucket, key, content, time.Now().Add(-2*day))
+}
+
 // plant puts a blob in the bucket, as another box would have.
 func (s site) plant(content []byte) []byte {
 	s.Put("cache", cas(content)[1:], content)

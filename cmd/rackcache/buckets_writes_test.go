@@ -245,7 +245,7 @@ func TestUploadsThatAreRefusedDelayNoOthers(t *testing.T) {
 func TestAReaderAddsNothingToABucket(t *testing.T) {
 	s := newSite(t)
 	content := s.plant(testbed.Content(1, 4*testbed.MiB))
-	b := s.box("--anonymous", "read", "--origin-refresh", "36500d")
+	b := s.box("--anonymous", "read")
 	l := b.link()
 	reply, err := repb.NewContentAddressableStorageClient(l.rpc).SplitBlob(l.context(), &repb.SplitBlobRequest{BlobDigest: digestOf(content)})
 	testbed.Must(t, err)

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
@@ -137,7 +138,12 @@ func (s *S3) Requests(method string) []Request {
 
 // Put stores an object behind the front's back.
 func (s *S3) Put(bucket, key string, content []byte) {
-	_, err := s.backend.PutObject(bucket, key, map[string]string{"Last-Modified": "Mon, 21 Dec 2026 10:00:00 GMT"}, bytes.NewReader(content), int64(len(content)), nil)
+	s.PutAt(bucket, key, content, time.Date(2026, time.December, 21, 10, 0, 0, 0, time.UTC))
+}
+
+// PutAt is Put for an object that was last modified at some time.
+func (s *S3) PutAt(bucket, key string, content []byte, modified time.Time) {
+	_, err := s.backend.PutObject(bucket, key, map[string]string{"Last-Modified": modified.UTC().Format(http.TimeFormat)}, bytes.NewReader(content), int64(len(content)), nil)
 	testbed.Must(s.t, err)
 }
 

@@ -57,15 +57,19 @@ func (c *clock) decode(labels map[string]string, size *int64, tag *string, modif
 	if modified != nil {
 		info.Stored = modified.Add(-c.offset())
 	}
+	// A time from the future would make the key impossible to change.
+	future := time.Now().Add(time.Minute)
+	if info.Stored.After(future) {
+		info.Stored = time.Time{}
+	}
 	digits, box, _ := strings.Cut(labels[stampLabel], "-")
 	switch nanoseconds, err := strconv.ParseInt(digits, 10, 64); {
-	case err != nil && modified != nil:
+	case err != nil && !info.Stored.IsZero():
 		// Another program wrote it. The margin is for a server whose clock is a little ahead.
 		info.Written.Time = info.Stored.Add(-2 * time.Second)
 	case err == nil && nanoseconds > 0:
 		info.Written = Stamp{time.Unix(0, nanoseconds).Add(-c.offset()), box}
-		// A stamp from the future would make the key impossible to change.
-		if info.Written.Time.After(time.Now().Add(time.Minute)) {
+		if info.Written.Time.After(future) {
 			info.Written.Time = info.Stored
 		}
 	}

@@ -2,6 +2,7 @@ package bucket
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/md5"
 	"encoding/base64"
@@ -177,15 +178,11 @@ func (b Bucket) send(ctx context.Context, limits Limits, content Content, part R
 	if _ = reader.Close(); failure != nil {
 		return failure
 	}
-	err := b.retry(ctx, limits, "s3:PutObject", func(c *call) error {
+	return b.retry(ctx, limits, "s3:PutObject", func(c *call) error {
 		body := &upload{reader: content.Open(part.Offset, part.Length), dog: c.watchdog, stall: limits.Answer}
 		err := request(c, body, new(base64.StdEncoding.EncodeToString(sum.Sum(nil))))
-		if failure = body.end(); failure != nil {
-			return nil
-		}
-		return err
+		return cmp.Or(body.end(), err)
 	})
-	return errors.Join(failure, err)
 }
 
 // An upload has a lock because net/http may go on reading after a request has returned.

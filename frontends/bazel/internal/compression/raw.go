@@ -1,7 +1,10 @@
 package compression
 
 // A raw frame is its header and then up to MaxRawFrameBytes plain bytes.
-const RawFrameHeaderBytes, MaxRawFrameBytes = 9, 64 << 10
+const (
+	RawFrameHeaderBytes = 9
+	MaxRawFrameBytes    = 64 << 10
+)
 
 // RawFrameHeader returns what makes a zstd frame of that many plain bytes: the magic
 // number, no flags, a window of 64 KiB, and the header of a raw block that is the last.
