@@ -252,15 +252,15 @@ func (b *backing) sendReferences(t target, tenant string, object *pagecache.Obje
 		if failed.Err() != nil {
 			return
 		}
-		targets := make([]target, len(anyOf))
+		keys := make([]Key, len(anyOf))
 		for i, key := range anyOf {
-			targets[i] = store.target(key.clone())
+			keys[i] = key.clone()
 		}
 		b.referenceChecks <- struct{}{}
 		checks.Go(func() (err error) {
 			defer func() { <-b.referenceChecks }()
-			for i, t := range targets {
-				if err = b.require(store, anyOf[i].Space.Key(t.local.Name)); !errors.Is(err, errIncomplete) {
+			for _, key := range keys {
+				if err = b.require(store, key); !errors.Is(err, errIncomplete) {
 					break
 				}
 			}
