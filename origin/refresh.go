@@ -205,7 +205,7 @@ func (b *backing) auditAll() {
 
 var errUnswept = errors.New("an older version may have to be removed first")
 
-// audit downloads nothing. An object that is only in the buckets is renewed where it is.
+// audit brings nothing to the device. An object that is only in the buckets is renewed where it is.
 func (b *backing) audit(t target, tenant string) error {
 	defer b.busy.lock(t.local)()
 	for l := range queueLanes {
@@ -275,14 +275,14 @@ func (b *backing) renewIfOld(t target, tenant string, held bucket.Info) error {
 	return err
 }
 
+// rewrite uploads a version again. One that the device lacks passes from the bucket back to it,
+// since a build that only asks whether a blob is present never brings that to the device.
 func (b *backing) rewrite(t target, tenant string, held bucket.Info) error {
-	object, err := b.local.Peek(t.local)
-	if err != nil {
-		return unlessGone(err)
+	if object, err := b.local.Peek(t.local); err == nil {
+		defer object.Close()
+		if same, _ := isSame(object, held); same && (!t.mutable || held.CRC32C != "") {
+			return b.put(t, tenant, object, held.Labels, bucket.IfStill(&held))
+		}
 	}
-	defer object.Close()
-	if same, err := isSame(object, held); !same || t.mutable && held.CRC32C == "" {
-		return unlessGone(err)
-	}
-	return b.put(t, tenant, object, held.Labels, bucket.IfStill(&held))
+	return b.send(t.path, b.bucket.Held(b.lifetime, b.prefix+t.path, held), held.Labels, bucket.IfStill(&held))
 }

@@ -219,15 +219,22 @@ func (b *backing) put(t target, tenant string, object *pagecache.Object, labels 
 	if err := b.sendReferences(t, tenant, object); err != nil {
 		return err
 	}
-	if object.Size() > largeBytes {
+	if err := b.send(t.path, bucket.Stored(object), labels, when); err != nil {
+		return err
+	}
+	b.presence.forget(b.damageKey(t.path))
+	return nil
+}
+
+func (b *backing) send(path string, content bucket.Content, labels bucket.Labels, when bucket.Condition) error {
+	if content.Size > largeBytes {
 		b.largeUploads <- struct{}{}
 		defer func() { <-b.largeUploads }()
 	}
-	if err := b.wrote(b.bucket.Put(b.lifetime, b.prefix+t.path, bucket.Stored(object), labels, when)); err != nil {
-		return fmt.Errorf("%s: %w", t.path, err)
+	if err := b.wrote(b.bucket.Put(b.lifetime, b.prefix+path, content, labels, when)); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
 	}
 	b.uploaded.Add(1)
-	b.presence.forget(b.damageKey(t.path))
 	return nil
 }
 

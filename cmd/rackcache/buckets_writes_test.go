@@ -12,6 +12,7 @@ import (
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 
 	"rackcache/blockdev/testbed"
+	"rackcache/frontends/server/servertest"
 	"rackcache/origin/origintest"
 )
 
@@ -142,6 +143,21 @@ func TestAnOldCopyIsRenewedInPlace(t *testing.T) {
 				t.Fatalf("%d copies and %d uploads", copied.Load(), sent.Load())
 			}
 		})
+	}
+}
+
+func TestABlobThatIsOnlyAskedAboutIsRenewedWithoutCopies(t *testing.T) {
+	s := newSite(t)
+	s.fail(func(r *http.Request) bool { return r.Header.Get("X-Amz-Copy-Source") != "" }, origintest.Refuse(501, "NotImplemented"))
+	b := s.box("--origin-refresh", "1d")
+	for _, size := range []int{100, 17 * testbed.MiB} {
+		content := s.plant(testbed.Content(1, size))
+		b.promises(content)
+		b.awaitBuckets()
+		reply := servertest.NewClient(t, "").Get(s.URL+"/cache"+cas(content)).Holds(200, content)
+		if modified, err := http.ParseTime(reply.Header.Get("Last-Modified")); err != nil || time.Since(modified) > time.Hour {
+			t.Errorf("%d bytes were last modified at %v: %v", size, modified, err)
+		}
 	}
 }
 

@@ -57,6 +57,14 @@ func Bytes(data []byte) Content {
 	return Content{int64(len(data)), func(offset, length int64) io.ReadCloser { return io.NopCloser(bytes.NewReader(data[offset:][:length])) }}
 }
 
+// Held returns the content of a version that the bucket has. Reading it fails with
+// ErrChanged or ErrNoKey once that version is gone.
+func (b Bucket) Held(ctx context.Context, key string, seen Info) Content {
+	return Content{seen.Size, func(offset, length int64) io.ReadCloser {
+		return &Reply{Info: seen, Length: length, ctx: ctx, bucket: b, key: key, limits: Background, left: Range{offset, length}, progressAt: offset}
+	}}
+}
+
 // A Condition makes a write fail with ErrChanged unless the key is as it was seen. The
 // zero value always holds, and so does any on a server without conditional writes.
 type Condition struct{ ifMatch, ifNoneMatch *string }
