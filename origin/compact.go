@@ -96,6 +96,11 @@ func (c *compactor) run() {
 		}
 		c.working.Unlock()
 	}
+	for _, b := range c.backings { // Reclaim may have evicted some since the last batch.
+		if err := b.saveStale(); err != nil {
+			c.logger.Error("some changes that wait for a bucket could not be saved, so older values may return", "bucket", b.address, "error", err)
+		}
+	}
 }
 
 func (b *backing) compact(names []string) (err error) {

@@ -10,10 +10,17 @@ import (
 	"rackcache/origin/origintest"
 )
 
-func TestMoreChangesThanTheBoxCanRememberStayGone(t *testing.T) {
+func TestChangesThatOutlastTheirEntriesStayGone(t *testing.T) {
+	// A store of 16 MiB can name 65,536 keys.
+	for name, changes := range map[string]int{"each is remembered": 20_000, "more than the box can remember": 90_000} {
+		t.Run(name, func(t *testing.T) { changeDuringAnOutage(t, changes) })
+	}
+}
+
+func changeDuringAnOutage(t *testing.T, changes int) {
 	s3 := origintest.New(t, "one")
 	b := box{servertest.New(t, 16*testbed.MiB, s3.Address("one/p")), s3}
-	const changes, sampled = 90_000, 997
+	sampled := changes/200 | 1
 	kept := []byte("a blob is as good as ever")
 	s3.Put("one", pathOf(blob(kept)), kept)
 	for i := 0; i < changes; i += sampled {
@@ -28,7 +35,11 @@ func TestMoreChangesThanTheBoxCanRememberStayGone(t *testing.T) {
 			testbed.Must(t, store.Put(key, nil, []byte("new")))
 		}
 	}
-	b.Churn(32 * testbed.MiB)
+	testbed.Eventually(t, "the entries have gone with their objects", func() bool {
+		b.Churn(16 * testbed.MiB)
+		return b.Local.Stats().Objects < 5000
+	})
+	b.Churn(32 * testbed.MiB) // What is left of them must outlast reclaim too.
 	b.Close()
 	b.Box = servertest.Open(t, b.Device, s3.Address("one/p"))
 	for i := 0; i < changes; i += sampled {
@@ -37,7 +48,4 @@ func TestMoreChangesThanTheBoxCanRememberStayGone(t *testing.T) {
 		}
 	}
 	b.holds(blob(kept), kept)
-	if stats := b.Local.Stats(); stats.Objects > 5000 {
-		t.Fatalf("%d records outlast their objects", stats.Objects)
-	}
 }

@@ -18,8 +18,9 @@ import (
 )
 
 const (
-	// A staleKey is stored as its two numbers, big-endian, with many to a record.
-	staleKeyBytes, staleKeysPerRecord = 16, 2048
+	// A staleKey is stored as its two numbers, big-endian, with many to a record. A Keeper
+	// saves only objects without extents, and in the smallest store those end at 16 KiB.
+	staleKeyBytes, staleKeysPerRecord = 16, 512
 	// The set may fill a sixteenth of the device. maxStaleKeys bound its RAM at about 10 MB.
 	staleShare, maxStaleKeys = 16, 1 << 18
 	// More than maxStaleRecords are merged into as few as can hold the set.
