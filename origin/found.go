@@ -6,7 +6,6 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
-	"time"
 
 	"rackcache/origin/internal/bucket"
 	"rackcache/origin/internal/hedge"
@@ -41,14 +40,6 @@ func (f Found) Meta() []byte {
 		return f.Local.Meta()
 	}
 	return f.remote.meta
-}
-
-// Created returns when the object was stored, on the device or else in the bucket.
-func (f Found) Created() time.Time {
-	if f.Local != nil {
-		return f.Local.Created()
-	}
-	return f.remote.info.Stored
 }
 
 // NewReader returns a reader of a range, which must be closed first. It may be called once.

@@ -119,7 +119,8 @@ func TestALargeObjectIsSentAsItArrives(t *testing.T) {
 	first.Put("/kv/large", content).Is(201)
 	first.awaitBuckets()
 	b := s.box(newDisk(t, "256MiB")...)
-	b.Do("HEAD", "/kv/large", nil).Is(200).Has("Content-Length", fmt.Sprint(len(content)))
+	b.Do("HEAD", "/kv/large", nil).Is(200).Has("Content-Length", fmt.Sprint(len(content))).Has("ETag", "")
+	b.Put("/kv/large", nil, "If-None-Match: *").Is(412)
 	b.Do("PROPFIND", "/kv/large", nil).Is(207, fmt.Sprint(len(content)))
 	if gets := s.Requests("GET"); len(gets) > 0 {
 		t.Fatalf("a HEAD caused %v", gets)

@@ -13,21 +13,26 @@ import (
 
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
-	"rackcache/pagecache"
+	"rackcache/origin"
 )
 
 var errConditionFalse = errors.New("the value does not meet the request's conditions")
 
 // validators tell one version of a value from another. They are zero for an absent value.
 type validators struct {
-	// tag is strong, as no two objects of a box share the time of their commit.
+	present bool
+	// tag is strong, as no two objects of a box share the time of their commit. So a value
+	// that is still in a bucket has none yet, and counts as modified just now.
 	tag      string
 	modified time.Time
 }
 
-func validatorsOf(value *pagecache.Object) validators {
-	created := value.Created()
-	v := validators{`"` + strconv.FormatInt(created.UnixNano(), 16) + `"`, created}
+func validatorsOf(value origin.Found) validators {
+	if value.Local == nil {
+		return validators{present: true, modified: time.Now()}
+	}
+	created := value.Local.Created()
+	v := validators{true, `"` + strconv.FormatInt(created.UnixNano(), 16) + `"`, created}
 	if now := time.Now(); created.After(now) { // The clock was set back.
 		v.modified = now
 	}
@@ -36,8 +41,10 @@ func validatorsOf(value *pagecache.Object) validators {
 }
 
 func (v validators) setHeaders(r *server.Request) {
-	r.HTTP.Response.Header.Set("ETag", v.tag)
-	r.HTTP.Response.Header.SetLastModified(v.modified)
+	if v.tag != "" {
+		r.HTTP.Response.Header.Set("ETag", v.tag)
+		r.HTTP.Response.Header.SetLastModified(v.modified)
+	}
 }
 
 // listedIn reports whether the lines of If-Match or If-None-Match name the value. A
@@ -45,7 +52,7 @@ func (v validators) setHeaders(r *server.Request) {
 func (v validators) listedIn(lines [][]byte, weakly bool) bool {
 	for _, line := range lines {
 		if string(bytes.TrimSpace(line)) == "*" {
-			return v.tag != ""
+			return v.present
 		}
 		for tag := range bytes.SplitSeq(line, []byte(",")) {
 			if tag = bytes.TrimSpace(tag); weakly {
@@ -61,7 +68,7 @@ func (v validators) listedIn(lines [][]byte, weakly bool) bool {
 
 // modifiedSince compares with the date in a header. One that is absent or no date is ignored.
 func (v validators) modifiedSince(header []byte) (modified, known bool) {
-	if len(header) == 0 || v.tag == "" {
+	if len(header) == 0 || !v.present {
 		return false, false
 	}
 	date, err := http.ParseTime(string(header))
@@ -93,7 +100,7 @@ func (v validators) evaluate(r *server.Request) int {
 }
 
 func (p plain) read(r *server.Request, name []byte) error {
-	value, err := p.open(r, name)
+	value, err := p.open(r, name, r.Finder())
 	if failure.IsMiss(err) && string(name) == nixInfoName {
 		r.SendBytes("application/octet-stream", []byte(nixInfo))
 		return nil
@@ -109,12 +116,12 @@ func (p plain) read(r *server.Request, name []byte) error {
 		value.Close()
 		r.HTTP.SetStatusCode(http.StatusNotModified)
 	default:
-		// SendObject sends it all under any If-Range. That is right for a date, as a
+		// SendFound sends it all under any If-Range. That is right for a date, as a
 		// value can change twice in one second.
 		if string(r.Header("If-Range")) == v.tag {
 			r.HTTP.Request.Header.Del("If-Range")
 		}
-		if err := r.SendObject(value, r.Header("Range")); err != nil {
+		if err := r.SendFound(value, r.Header("Range")); err != nil {
 			return err
 		}
 	}
@@ -132,7 +139,7 @@ func (p plain) checkConditions(r *server.Request, name []byte) error {
 		return nil
 	}
 	var current validators
-	if value, err := r.Store.Get(r.Context(), p.keyspace.Key(name)); err == nil {
+	if value, err := r.Store.Describe(r.Context(), p.keyspace.Key(name)); err == nil {
 		current = validatorsOf(value)
 		value.Close()
 	} else if !failure.IsMiss(err) {
@@ -166,7 +173,7 @@ func (p plain) change(r *server.Request, name []byte, apply func() error) error 
 	}
 	// The client needs these for its next condition.
 	if value, err := r.Store.PeekLocal(p.keyspace.Key(name)); err == nil {
-		validatorsOf(value).setHeaders(r)
+		validatorsOf(origin.Found{Local: value}).setHeaders(r)
 		value.Close()
 	}
 	return nil

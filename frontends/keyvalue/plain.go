@@ -73,7 +73,11 @@ func (p plain) serveValue(r *server.Request, method string, name []byte) error {
 		}
 		defer value.Close()
 		v := validatorsOf(value)
-		describe(r, v.modified, fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength><D:getetag>%s</D:getetag>", value.Size(), v.tag))
+		properties := fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength>", value.Size())
+		if v.tag != "" {
+			properties += "<D:getetag>" + v.tag + "</D:getetag>"
+		}
+		describe(r, v.modified, properties)
 	default:
 		r.FailMethod(plainMethods)
 	}
