@@ -35,10 +35,13 @@ func changeDuringAnOutage(t *testing.T, changes int) {
 			testbed.Must(t, store.Put(key, nil, []byte("new")))
 		}
 	}
-	testbed.Eventually(t, "the entries have gone with their objects", func() bool {
+	for lap := 0; b.Local.Stats().Objects > 5000; lap++ {
+		if lap == 30 {
+			t.Fatalf("%d records outlast their objects", b.Local.Stats().Objects)
+		}
 		b.Churn(16 * testbed.MiB)
-		return b.Local.Stats().Objects < 5000
-	})
+		testbed.Must(t, store.Put(value("last"), nil, nil)) // It waits while the compactor is behind.
+	}
 	b.Churn(32 * testbed.MiB) // What is left of them must outlast reclaim too.
 	b.Close()
 	b.Box = servertest.Open(t, b.Device, s3.Address("one/p"))
