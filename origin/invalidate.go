@@ -28,7 +28,8 @@ func (b *backing) invalidate(t target, at time.Time, maybeSent bool) error {
 		if entries[i], err = other.entryOf(t.local); err != nil && !errors.Is(err, errNoEntry) {
 			return err
 		}
-		if e := entries[i]; e != nil && e.task != withdraw && e.written.After(at) {
+		// An entry of that very time is the notice's own change, which another bucket has yet to take.
+		if e := entries[i]; e != nil && e.task != withdraw && !e.written.Before(at) {
 			return nil
 		}
 	}

@@ -3,6 +3,7 @@ package origin_test
 import (
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"testing"
 
 	"rackcache/blockdev/testbed"
@@ -51,4 +52,29 @@ func changeDuringAnOutage(t *testing.T, changes int) {
 		}
 	}
 	b.holds(blob(kept), kept)
+}
+
+// After a restart a box reads its own notices too, as a crash may have undone their changes on the device.
+func TestABoxsOwnNoticeCancelsNoneOfItsBacklog(t *testing.T) {
+	b := newBox(t)
+	b.put(value("k"), []byte("old"))
+	b.AwaitBuckets()
+	b.s3.SetFault("two", origintest.Fail)
+	b.put(value("k"), []byte("new"))
+	testbed.Eventually(t, "one bucket is done", func() bool { return b.Store.Buckets()[0].Backlog == 0 })
+	b.Close()
+	var listings atomic.Int64
+	b.s3.SetFault("one", func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
+		if r.URL.Query().Has("list-type") {
+			listings.Add(1)
+		}
+		pass(w)
+	})
+	b = b.restarted()
+	testbed.Eventually(t, "the journal has been applied", func() bool { return listings.Load() > 1 })
+	b.s3.SetFault("two", nil)
+	b.AwaitBuckets()
+	if got, _ := b.s3.Get("two", pathOf(value("k"))); string(got) != "new" {
+		t.Fatalf("the bucket that was behind has %q", got)
+	}
 }
