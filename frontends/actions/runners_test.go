@@ -112,6 +112,19 @@ func TestForgejoKeepsPullRequestsAndRepositoriesApart(t *testing.T) {
 	j.registered("gitea's", "owner/a").finds("", "k-")
 }
 
+// The signature is the one in the tests of Forgejo's runner.
+func TestForgejosOwnSignatureIsAccepted(t *testing.T) {
+	j := newRunnersBox(t, true)
+	runners := j.frontend.options.Runners
+	testbed.Must(t, os.WriteFile(runners.path, []byte("secret"), 0o600))
+	testbed.Must(t, runners.Reload())
+	j.headers = []string{
+		"Forgejo-Cache-Repo: testuser/repo", "Forgejo-Cache-RunNumber: 1", "Forgejo-Cache-Timestamp: 0",
+		"Forgejo-Cache-MAC: bc2e9167f9e310baebcead390937264e4c0b21d2fdd49f5b9470d54406099360",
+	}
+	j.lookup("k").Is(204)
+}
+
 func TestAWrongSignatureIsRefused(t *testing.T) {
 	j, now := newRunnersBox(t, false), time.Now()
 	j.signed("wrong", "owner/a", "1", now, "").lookup("k").Is(401, "cache.secret")

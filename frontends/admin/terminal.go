@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"text/tabwriter"
 	"time"
 
@@ -22,6 +23,11 @@ func PrintStatus(w io.Writer, reply []byte) error {
 	var s status
 	if json.Unmarshal(reply, &s) != nil || s.Version == "" {
 		return errors.New("the reply is not that of a rackcache")
+	}
+	if isTerminal(w) { // The recipes fill several screens, and would push the figures off it.
+		recipes.Print(w, s.Clients)
+		fmt.Fprintln(w)
+		s.Clients = nil
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "rackcache %s, up for %v\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second)
@@ -45,6 +51,15 @@ func PrintStatus(w io.Writer, reply []byte) error {
 		return err
 	}
 	return fmt.Errorf("the box is not ready: %s", s.Problem)
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	if !ok {
+		return false
+	}
+	info, err := file.Stat()
+	return err == nil && info.Mode()&os.ModeCharDevice != 0
 }
 
 func size[T int64 | uint64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }

@@ -42,7 +42,7 @@ func TestPlainValues(t *testing.T) {
 
 func TestNixFindsACacheThatNobodyHasSetUp(t *testing.T) {
 	b, own := newBox(t), []byte("StoreDir: /other\n")
-	b.Get("/kv/nix/nix-cache-info").Is(200, "StoreDir: /nix/store\n")
+	b.Get("/kv/nix/nix-cache-info").Is(200, "WantMassQuery: 1\n")
 	b.Get("/kv/other/nix-cache-info").Is(404)
 	b.Put("/kv/nix/nix-cache-info", own).Is(201)
 	b.Get("/kv/nix/nix-cache-info").Holds(200, own)

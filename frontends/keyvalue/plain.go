@@ -19,7 +19,8 @@ const (
 
 // Nix ignores a cache without this value, and a writer stores it only once a week. So the
 // path of the recipe has a default, or readers would miss on a box that is new or has evicted it.
-const nixInfoName, nixInfo = "nix/nix-cache-info", "StoreDir: /nix/store\n"
+// The default names no StoreDir, so it suits any store.
+const nixInfoName, nixInfo = "nix/nix-cache-info", "WantMassQuery: 1\n"
 
 // plain serves Gradle, Maven, ccache, sccache, Nix, Please and our own helper for Go.
 // There are no directories: each one exists, and lists nothing.

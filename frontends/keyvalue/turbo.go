@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"rackcache/frontends/internal/credential"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -67,8 +68,8 @@ func (t turbo) serve(r *server.Request) {
 func turboName(r *server.Request, hash string) ([]byte, error) {
 	query := r.HTTP.QueryArgs()
 	team := cmp.Or(string(query.Peek("teamId")), string(query.Peek("slug")))
-	if team == linkedTeamID {
-		team = cmp.Or(string(query.Peek("slug")), linkedTeam)
+	if team == credential.TurboTeamID {
+		team = cmp.Or(string(query.Peek("slug")), credential.TurboTeam)
 	}
 	if hash == "" || strings.Contains(hash, "/") || len(team)+len(hash) >= maxNameBytes {
 		return nil, fmt.Errorf("%w: a hash has no slash, and with its team less than %d bytes", errMalformed, maxNameBytes)

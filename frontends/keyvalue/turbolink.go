@@ -4,21 +4,16 @@ import (
 	"bytes"
 	"fmt"
 
+	"rackcache/frontends/internal/credential"
 	"rackcache/frontends/server"
 )
 
-// "turbo link" asks for the user and the teams, and saves the id of the one that is
-// chosen. The box has no accounts, so both have one id. It stands for the team that
-// the recipe names, and so a linked checkout hits what CI has stored.
-const (
-	linkedTeam = "team"
-	// Turborepo sends an id only if it starts with "team_".
-	linkedTeamID = "team_rackcache_linked"
-)
-
+// linkRoutes serve "turbo link", which asks for the user and the teams, and saves the id
+// of the one that is chosen. The box has no accounts, so both have the id of the recipe's
+// team, and a linked checkout hits what CI has stored.
 func linkRoutes() []server.Route {
 	route := func(path, format string) server.Route {
-		suffix, reply := []byte(path), fmt.Appendf(nil, format, linkedTeamID, linkedTeam)
+		suffix, reply := []byte(path), fmt.Appendf(nil, format, credential.TurboTeamID, credential.TurboTeam)
 		return server.Route{
 			Frontend: "keyvalue", Rule: server.Readers, Refuse: refuseTurbo,
 			Match:  func(path []byte) bool { return bytes.HasSuffix(path, suffix) },

@@ -11,6 +11,14 @@ const (
 	User = "token"
 )
 
+const (
+	// TurboTeam is the team of Turborepo's recipe.
+	TurboTeam = "team"
+	// TurboTeamID is what "turbo link" is given for that team, and what signatures cover.
+	// Turborepo sends an id only if it starts with "team_".
+	TurboTeamID = "team_rackcache_linked"
+)
+
 // claims mean nothing to the box. BuildKit needs all three, and reads one index for
 // each scope in "ac". The scope is empty because BuildKit exports to that one when
 // a token lists none, as the first release's tokens do.

@@ -3,6 +3,8 @@ package recipes
 import (
 	_ "embed"
 	"text/template"
+
+	"rackcache/frontends/internal/credential"
 )
 
 // A client's lines never hold a token. They read it from RACKCACHE_TOKEN, and a writer's
@@ -140,7 +142,8 @@ RACKCACHE_URL={{.HTTP}}`),
 	{name: "Turborepo", parts: []part{
 		// Without a token, Turborepo leaves the cache alone.
 		in(environment, `TURBO_API={{.HTTP}}
-TURBO_TEAM=team
+TURBO_TEAM=`+credential.TurboTeam+`
+TURBO_TEAMID=`+credential.TurboTeamID+`
 TURBO_TOKEN={{if .Token}}${RACKCACHE_TOKEN:-{{anonymous}}}{{else}}{{anonymous}}{{end}}
 {{if not .Writes}}TURBO_CACHE=local:rw,remote:r{{end}}`),
 	}},
