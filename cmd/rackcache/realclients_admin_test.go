@@ -40,7 +40,7 @@ func TestClientChromium(t *testing.T) {
 		arguments = append(arguments, "--no-sandbox")
 	}
 	page := testbed.Run(t, "chromium", arguments...)
-	says(t, page, `class="badge ready"`, "% full</p>", ">s3://cache?endpoint=", "build --remote_cache=grpc://"+b.Address)
+	says(t, page, `class="badge ready"`, "% full</p>", ">s3://cache?endpoint=", "build --remote_cache=grpc://"+b.Address, ">GitHub Actions</h3>", ">Artifacts fail until")
 	if lines := regexp.MustCompile(`<path class="bazel" d="M[-\d.,MLh]+"`).FindAllString(page, -1); len(lines) != 2 || strings.Contains(page, ":CONSOLE") {
 		t.Fatal(page)
 	}

@@ -4,7 +4,6 @@ package main
 
 import (
 	"crypto/sha256"
-	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -34,8 +33,11 @@ func newProject(t *testing.T, files map[string]string, variables ...string) *pro
 }
 
 // fromCondaForge makes a project run conda-forge's build of its client, which is newer than Debian's.
-func (p *project) fromCondaForge() *project {
-	p.programs = absolute(p.t, "../../.tools/conda/bin")
+func (p *project) fromCondaForge() *project { return p.from("conda/bin") }
+
+// from makes a project run the programs in a folder below .tools.
+func (p *project) from(folder string) *project {
+	p.programs = absolute(p.t, "../../.tools/"+folder)
 	p.variables = append(p.variables, "PATH="+p.programs+":"+os.Getenv("PATH"))
 	return p
 }
@@ -46,19 +48,25 @@ func (p *project) write(name, text string) {
 	testbed.Must(p.t, os.WriteFile(path, []byte(text), 0o600))
 }
 
-func (p *project) run(program string, arguments ...string) string {
+func (p *project) attempt(program string, arguments ...string) (log string, err error) {
 	p.t.Helper()
-	if p.programs != "" {
+	if p.programs != "" && !filepath.IsAbs(program) {
 		program = filepath.Join(p.programs, program)
 	}
 	testbed.NeedTools(p.t, program)
 	cmd := exec.Command(program, arguments...)
 	cmd.Dir, cmd.Env = p.root, p.variables
 	output, err := cmd.CombinedOutput()
+	return string(output), err
+}
+
+func (p *project) run(program string, arguments ...string) string {
+	p.t.Helper()
+	log, err := p.attempt(program, arguments...)
 	if err != nil {
-		p.t.Fatalf("%s %q: %v\n%s", program, arguments, err, output)
+		p.t.Fatalf("%s %q: %v\n%s", program, arguments, err, log)
 	}
-	return string(output)
+	return log
 }
 
 func (p *project) commit() {
@@ -99,41 +107,11 @@ func (o outputs) equal(t *testing.T, want outputs) {
 	}
 }
 
-func TestClientCcache(t *testing.T) {
-	b := serve(t)
-	for _, storage := range []string{b.URL + "|layout=bazel", b.URL + "/kv/ccache"} {
-		p := newProject(t, map[string]string{"a.c": "long f(void) { return 1; }\n"}, "CCACHE_DIR=local", "CCACHE_REMOTE_STORAGE="+storage+"|connect-timeout=5000")
-		p.run("ccache", "gcc", "-c", "a.c")
-		built := p.outputs("a.o")
-		p.remove("local", "a.o")
-		p.run("ccache", "gcc", "-c", "a.c")
-		says(t, p.run("ccache", "--print-stats"), "remote_storage_hit\t1", "remote_storage_error\t0")
-		p.outputs("a.o").equal(t, built)
+func absolute(t *testing.T, path string) string {
+	path, err := filepath.Abs(path)
+	testbed.Must(t, err)
+	if _, err := os.Stat(path); err != nil {
+		testbed.Lacks(t, path+", which make test-clients installs")
 	}
-}
-
-func TestClientMoon(t *testing.T) {
-	for api, evidence := range map[string][]string{
-		"grpc": {`method="BatchUpdateBlobs",code="OK"`, `method="BatchReadBlobs",code="OK"`, `method="Write",code="OK"`, `method="Read",code="OK"`},
-		"http": {`frontend="bazel",method="PUT",code="200"`},
-	} {
-		t.Run(api, func(t *testing.T) {
-			b := serve(t)
-			p := newProject(t, map[string]string{
-				".gitignore": ".moon/cache\nout\n",
-				".moon/workspace.yml": fmt.Sprintf("{projects: [app], telemetry: false, remote: "+
-					"{api: %[1]s, host: '%[1]s://%s', cache: {compression: zstd, instanceName: moon-test}}}", api, b.Address),
-				"app/in": "input",
-				"app/moon.yml": "tasks: {make: {inputs: [in], outputs: [out], " +
-					"script: 'mkdir -p out; cp in out/small; head -c 6000000 /dev/urandom >out/large'}}",
-			}, "PROTO_OFFLINE=1", "MOON_TELEMETRY=false", "MOON_TOOLCHAIN_FORCE_GLOBALS=true")
-			p.commit()
-			p.run("moon", "run", "app:make")
-			built := p.outputs("app/out")
-			p.remove(".moon/cache", "app/out")
-			says(t, p.run("moon", "run", "app:make"), "cached from remote")
-			p.outputs("app/out").equal(t, built)
-			b.Get("/metrics").Is(200, evidence...)
-		})
-	}
+	return path
 }

@@ -3,44 +3,16 @@
 package main
 
 import (
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
 	"rackcache/blockdev/testbed"
 )
 
-func absolute(t *testing.T, path string) string {
-	path, err := filepath.Abs(path)
-	testbed.Must(t, err)
-	if _, err := os.Stat(path); err != nil {
-		testbed.Lacks(t, path+", which make test-clients installs")
-	}
-	return path
-}
-
-// withPackages lets a project import the npm packages that are installed for the tests.
-func (p *project) withPackages() *project {
-	testbed.Must(p.t, os.Symlink(absolute(p.t, "../../.tools/node_modules"), filepath.Join(p.root, "node_modules")))
-	return p
-}
-
-// rebuilds runs a command, removes its outputs and local state, and runs it again.
-// The outputs are random, so only a cache can repeat them.
-func (p *project) rebuilds(output string, state []string, command ...string) (secondLog string) {
-	p.t.Helper()
-	p.run(command[0], command[1:]...)
-	built := p.outputs(output)
-	p.remove(append(state, output)...)
-	secondLog = p.run(command[0], command[1:]...)
-	p.outputs(output).equal(p.t, built)
-	return secondLog
-}
-
+// randomOutput can be repeated only by a cache.
 const randomOutput = "mkdir -p out && head -c 2000000 /dev/urandom >out/file"
 
 func TestClientThriftForPython(t *testing.T) {
@@ -51,146 +23,224 @@ func TestClientThriftForPython(t *testing.T) {
 	says(t, testbed.Run(t, python, "testdata/buck.py", serve(t).URL), "ok: compact", "ok: binary", "ok: json")
 }
 
-func TestClientActionsCache(t *testing.T) {
-	b := serve(t, newDisk(t, "1GiB")...)
-	for version, c := range map[string]struct {
-		variables []string
-		mebibytes int
-		evidence  string
-	}{
-		"v1": {[]string{"ACTIONS_CACHE_URL=" + b.URL + "/"}, 70, `method="PATCH",code="204"} 3`},
-		"v2": {[]string{"ACTIONS_CACHE_SERVICE_V2=true", "ACTIONS_RESULTS_URL=" + b.URL + "/"}, 140, `method="PUT",code="201"} 4`},
-	} {
-		p := newProject(t, map[string]string{
-			"data/file": string(testbed.Content(1, c.mebibytes*testbed.MiB)),
-			"save.mjs":  `import * as cache from '@actions/cache'; console.log('id', await cache.saveCache(['data'], process.argv[2]));`,
-			"load.mjs":  `import * as cache from '@actions/cache'; console.log('hit', await cache.restoreCache(['data'], 'absent', [process.argv[2]]));`,
-		}, append(c.variables, "RUNNER_TEMP="+t.TempDir(), "ACTIONS_RUNTIME_TOKEN=any")...).withPackages()
-		saved := p.outputs("data")
-		says(t, p.run("node", "load.mjs", version), "hit undefined")
-		if log := p.run("node", "save.mjs", version+"-key"); strings.Contains(log, "::warning") || strings.Contains(log, "id -1") {
-			t.Fatal(log)
-		}
-		says(t, p.run("node", "save.mjs", version+"-key"), "id -1", "another job may be creating this cache")
-		p.remove("data")
-		says(t, p.run("node", "load.mjs", version), "hit "+version+"-key")
-		p.outputs("data").equal(t, saved)
-		b.Get("/metrics").Is(200, c.evidence)
-	}
-}
-
-func TestClientBuildKit(t *testing.T) {
-	logins := newLogins(t)
-	b := serve(t, append(newDisk(t, "1GiB"), "--auth-file", logins.path)...)
-	for _, version := range []string{"v1", "v2"} {
-		says(t, testbed.Run(t, "go", "run", "-C", "testdata/buildkit", ".", "transfer", b.URL+"/", logins.writer, version), "ok: the newest index is found")
-	}
-}
-
 func TestClientGradle(t *testing.T) {
-	logins := newLogins(t)
-	gradle := func(t *testing.T, setting string) *project {
-		return newProject(t, map[string]string{
-			"settings.gradle": fmt.Sprintf(`buildCache {
-				local { enabled = false }
-				remote(HttpBuildCache) { url = '%s/kv/gradle/'; push = true; credentials { username = 'ci'; password = '%s' }; %s }
-			}`, serve(t, "--auth-file", logins.path).URL, logins.writer, setting),
-			"build.gradle": `task noise { outputs.file 'out/file'; outputs.cacheIf { true }; doLast { file('out/file').text = UUID.randomUUID().toString() } }`,
-		})
+	gradle := func(t *testing.T, flags string) realClient {
+		return realClient{
+			project: newProject(t, map[string]string{"build.gradle": `
+				task salted { inputs.file 'salt'; outputs.file 'copy'; outputs.cacheIf { true }; doLast { file('copy').text = file('salt').text } }
+				task noise { dependsOn salted; outputs.file 'out'; outputs.cacheIf { true }; doLast { file('out').text = UUID.randomUUID().toString() } }`}),
+			name: "Gradle", script: "rm -f out; gradle --console=plain noise " + flags, output: "out", hit: "noise FROM-CACHE", tls: selfSigned,
+			before: map[string]string{"settings.gradle": "buildCache { local { enabled = false } }\n"},
+		}
 	}
-	rebuilds := func(p *project) {
-		says(p.t, p.rebuilds("out", []string{".gradle", "home"}, "gradle", "--no-daemon", "--build-cache", "-g", "home", "noise"), "FROM-CACHE")
-	}
-	t.Run("4", func(t *testing.T) { rebuilds(gradle(t, "")) })
+	// Java ignores HOME, so -g names Gradle's.
+	t.Run("4", func(t *testing.T) {
+		testbed.NeedTools(t, "gradle")
+		c := gradle(t, "-g home --no-daemon")
+		c.edits = []string{"allowInsecureProtocol = true", ""}
+		c.worksInEveryRole()
+	})
 	t.Run("9", func(t *testing.T) {
-		rebuilds(gradle(t, "allowInsecureProtocol = true; useExpectContinue = true").fromCondaForge())
+		c := gradle(t, "-g home")
+		c.fromCondaForge()
+		c.edits = []string{"  push = ", "  useExpectContinue = true\n  push = "}
+		t.Cleanup(func() { c.run("gradle", "-g", "home", "--stop") })
+		c.worksInEveryRole()
 	})
 }
 
-func TestClientSccache(t *testing.T) {
-	logins := newLogins(t)
-	for storage, settings := range map[string]string{
-		"WebDAV":     "SCCACHE_WEBDAV_ENDPOINT=BOX/kv/sccache SCCACHE_WEBDAV_TOKEN=TOKEN",
-		"Actions v1": "SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=TOKEN ACTIONS_CACHE_URL=BOX/",
-		"Actions v2": "SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=TOKEN ACTIONS_RESULTS_URL=BOX/ ACTIONS_CACHE_SERVICE_V2=true",
-	} {
-		t.Run(storage, func(t *testing.T) {
-			b := serve(t, "--auth-file", logins.path)
-			variables := strings.Fields(strings.NewReplacer("BOX", b.URL, "TOKEN=TOKEN", "TOKEN="+logins.writer).Replace(settings))
-			p := newProject(t, map[string]string{"a.c": "long f(void) { return 1; }\n"},
-				append(variables, "SCCACHE_SERVER_UDS="+filepath.Join(t.TempDir(), "s"), "SCCACHE_IDLE_TIMEOUT=30")...).fromCondaForge()
-			compile := func(outcome string) outputs {
-				p.remove("a.o")
-				p.run("sccache", "gcc", "-c", "a.c", "-o", "a.o")
-				defer p.run("sccache", "--stop-server")
-				testbed.Eventually(t, "sccache counts "+outcome, func() bool {
-					return strings.Contains(p.run("sccache", "--show-stats", "--stats-format=json"), outcome)
-				})
-				return p.outputs("a.o")
-			}
-			built := compile(`"cache_writes":1`)
-			compile(`"cache_hits":{"counts":{"C/C++":1}`).equal(t, built)
+const (
+	cSource = "long f(void) { return 1; }\n"
+	saltedC = `echo "char *salt = \"$(cat salt)\";" >salt.c` + "\n"
+)
+
+func TestClientCcache(t *testing.T) {
+	testbed.NeedTools(t, "ccache", "gcc")
+	for layout, path := range map[string]string{"its own": "/kv/ccache", "Bazel's": "|layout=bazel"} {
+		t.Run(layout, func(t *testing.T) {
+			realClient{
+				project: newProject(t, map[string]string{"a.c": cSource}, "CCACHE_DIR=local"),
+				name:    "ccache", output: "a.o", hit: "remote_storage_hit\t1", tls: noTLS,
+				script: saltedC + "rm -rf local a.o; ccache gcc -c salt.c; ccache gcc -c a.c; ccache --print-stats",
+				edits:  []string{"/kv/ccache", path + "|connect-timeout=5000"}, // The default is too short for a busy machine.
+			}.worksInEveryRole()
 		})
 	}
 }
 
-func TestClientTurborepo(t *testing.T) {
-	logins := newLogins(t)
-	b := serve(t, "--auth-file", logins.path)
+func newSccache(t *testing.T) realClient {
+	return realClient{
+		project: newProject(t, map[string]string{"a.c": cSource}, "SCCACHE_SERVER_UDS="+filepath.Join(t.TempDir(), "s"), "SCCACHE_IDLE_TIMEOUT=30").fromCondaForge(),
+		name:    "sccache", output: "a.o", hit: `"cache_hits":{"counts":{"C/C++":1}`, failsWhileDown: true,
+		// A miss is counted once its upload has ended.
+		script: saltedC + `rm -f a.o; sccache gcc -c salt.c -o salt.o; sccache gcc -c a.c -o a.o
+			for _ in $(seq 100); do
+				sccache --show-stats --stats-format=json >stats
+				node -e 's = JSON.parse(fs.readFileSync("stats")).stats; process.exit(s.cache_writes + s.cache_write_errors < s.cache_misses.counts["C/C++"] ? 1 : 0)' && break
+			done
+			cat stats; sccache --stop-server`,
+	}
+}
+
+func TestClientSccache(t *testing.T) { newSccache(t).worksInEveryRole() }
+
+func TestClientMoon(t *testing.T) {
+	for api, c := range map[string]struct{ edits, evidence []string }{
+		"grpc": {nil, []string{`method="BatchUpdateBlobs",code="OK"`, `method="BatchReadBlobs",code="OK"`, `method="Write",code="OK"`, `method="Read",code="OK"`}},
+		"http": {[]string{"host: 'grpc", "api: http\n  host: 'http"}, []string{`frontend="bazel",method="PUT",code="200"`}},
+	} {
+		t.Run(api, func(t *testing.T) {
+			testbed.NeedTools(t, "moon")
+			p := newProject(t, map[string]string{
+				".gitignore": ".moon/cache\nout\n",
+				"app/in":     "input",
+				"app/moon.yml": "tasks: {salted: {inputs: [/salt], outputs: [copy], script: 'cp ../salt copy'}, " +
+					"make: {inputs: [in], outputs: [out], script: 'mkdir -p out; cp in out/small; head -c 6000000 /dev/urandom >out/large'}}",
+			}, "PROTO_OFFLINE=1", "MOON_TELEMETRY=false", "MOON_TOOLCHAIN_FORCE_GLOBALS=true")
+			p.commit()
+			realClient{
+				project: p, name: "moon", script: "rm -rf .moon/cache app/out; moon run app:salted app:make", output: "app/out", hit: "cached from remote",
+				before: map[string]string{".moon/workspace.yml": "projects: [app]\ntelemetry: false\n"}, edits: c.edits, evidence: c.evidence, hashesSettings: true,
+			}.worksInEveryRole()
+		})
+	}
+}
+
+func newTurborepo(t *testing.T) realClient {
+	testbed.NeedTools(t, "turbo")
 	p := newProject(t, map[string]string{
 		".gitignore":        "out\n.turbo\nnode_modules\n",
-		"package.json":      `{"name": "app", "packageManager": "npm@10.0.0", "scripts": {"build": "` + randomOutput + `"}}`,
+		"package.json":      `{"name": "app", "packageManager": "npm@10.0.0", "scripts": {"salted": "true", "build": "` + randomOutput + `"}}`,
 		"package-lock.json": `{"name": "app", "lockfileVersion": 3, "packages": {"": {"name": "app"}}}`,
-		"turbo.json":        `{"remoteCache": {"signature": true}, "tasks": {"build": {"outputs": ["out/**"]}}}`,
-	}, "TURBO_API="+b.URL, "TURBO_TEAM=team", "TURBO_TOKEN="+logins.writer, "TURBO_REMOTE_CACHE_SIGNATURE_KEY="+strings.Repeat("k", 32),
-		"TURBO_TELEMETRY_DISABLED=1", "TURBO_NO_UPDATE_NOTIFIER=1", "npm_config_update_notifier=false")
+		"turbo.json":        `{"remoteCache": {"signature": true}, "tasks": {"salted": {"inputs": ["salt"]}, "build": {"inputs": ["package.json"], "outputs": ["out/**"]}}}`,
+	}, "TURBO_REMOTE_CACHE_SIGNATURE_KEY="+strings.Repeat("k", 32), "TURBO_TELEMETRY_DISABLED=1", "TURBO_NO_UPDATE_NOTIFIER=1", "npm_config_update_notifier=false")
 	p.commit()
-	says(t, p.rebuilds("out", []string{".turbo"}, "turbo", "run", "build"), "cache hit")
+	return realClient{project: p, name: "Turborepo", script: "rm -rf out .turbo/cache; turbo run salted build", output: "out", hit: "cache hit"}
+}
+
+func TestClientTurborepo(t *testing.T) {
+	for _, preflight := range []string{"0", "1"} {
+		t.Run("preflight="+preflight, func(t *testing.T) {
+			c := newTurborepo(t)
+			c.variables = append(c.variables, "TURBO_PREFLIGHT="+preflight)
+			c.worksInEveryRole()
+		})
+	}
+}
+
+func TestClientTurborepoLinks(t *testing.T) {
+	c, l := newTurborepo(t), newLogins(t)
+	b := serve(t, "--auth-file", l.path)
+	c.succeeds(b, "writers", l.writer)
+	stored := c.outputs("out")
+
+	c.variables = append(c.variables, "TURBO_API="+b.URL, "TURBO_TOKEN="+l.reader)
+	c.write("home/turborepo/config.json", `{"token": "`+l.reader+`"}`)
+	c.variables = append(c.variables, "XDG_CONFIG_HOME="+filepath.Join(c.root, "home"))
+	c.run("turbo", "link", "--yes", "--scope", "team")
+	c.remove("out", ".turbo/cache")
+	says(t, c.run("turbo", "run", "build"), "cache hit")
+	c.outputs("out").equal(t, stored)
+}
+
+// withPackages lets a project import the npm packages in a folder below .tools.
+func (p *project) withPackages(folder string) *project {
+	testbed.Must(p.t, os.Symlink(absolute(p.t, "../../.tools/"+folder), filepath.Join(p.root, "node_modules")))
+	return p
+}
+
+func newNx(t *testing.T, packages, command string) realClient {
+	p := newProject(t, map[string]string{
+		".gitignore":   "out\n.nx\nnode_modules\n",
+		"package.json": `{"name": "workspace"}`,
+		"nx.json":      `{"analytics": false, "neverConnectToCloud": false}`,
+		"app/project.json": `{"name": "app", "targets": {"salted": {"cache": true, "inputs": ["{workspaceRoot}/salt"], "command": "true"},
+			"build": {"cache": true, "dependsOn": ["salted"], "inputs": [], "outputs": ["{workspaceRoot}/out"], "command": "` + command + `"}}}`,
+	}, "NX_DAEMON=false", "NX_USE_LOCAL=true", "NX_NO_CLOUD=true", "NX_TUI=false", "NX_ISOLATE_PLUGINS=false", "npm_config_update_notifier=false").withPackages(packages)
+	p.commit()
+	return realClient{project: p, name: "Nx", script: "rm -rf out .nx ~/.nx; node_modules/.bin/nx run app:build", output: "out", hit: "[remote cache]"}
 }
 
 func TestClientNx(t *testing.T) {
-	logins := newLogins(t)
-	b := serve(t, "--auth-file", logins.path)
-	p := newProject(t, map[string]string{
-		".gitignore":       "out\n.nx\nnode_modules\n",
-		"package.json":     `{"name": "workspace"}`,
-		"nx.json":          `{"analytics": false, "neverConnectToCloud": false}`,
-		"app/project.json": `{"name": "app", "targets": {"build": {"cache": true, "outputs": ["{workspaceRoot}/out"], "command": "` + randomOutput + `"}}}`,
-	}, "NX_SELF_HOSTED_REMOTE_CACHE_SERVER="+b.URL, "NX_SELF_HOSTED_REMOTE_CACHE_ACCESS_TOKEN="+logins.writer,
-		"NX_DAEMON=false", "NX_USE_LOCAL=true", "NX_NO_CLOUD=true", "NX_TUI=false", "npm_config_update_notifier=false").withPackages()
-	p.commit()
-	says(t, p.rebuilds("out", []string{".nx"}, "nx", "run", "app:build"), "remote cache")
+	t.Parallel()
+	for version, packages := range map[string]string{"22": "node_modules", "24": "nx24/node_modules"} {
+		t.Run(version, func(t *testing.T) {
+			t.Parallel() // Nx 24 mostly waits while the box is down.
+			c := newNx(t, packages, randomOutput)
+			c.failsWhileDown = version == "22"
+			c.worksInEveryRole()
+
+			b := serve(t, append(newDisk(t, "16MiB"), "--access-log")...)
+			newNx(t, packages, "head -c 20000000 /dev/urandom >out").succeeds(b, "writers", unset)
+			b.awaitLog("status=403")
+		})
+	}
 }
 
-func TestClientGo(t *testing.T) {
-	b, state := serve(t), t.TempDir()
-	p := newProject(t, map[string]string{"go.mod": "module app\n", "main.go": `package main; import "fmt"; func main() { fmt.Println() }`},
-		"GOTOOLCHAIN=local", "GOPROXY=off", "CGO_ENABLED=0", fmt.Sprintf("GOCACHEPROG=%s gocacheprog --url %s --dir %s", program, b.URL, state))
+func newGo(t *testing.T) realClient {
+	p := newProject(t, map[string]string{"go.mod": "module app\n", "lib/lib.go": "package lib\nfunc F() int { return 1 }\n"},
+		"GOTOOLCHAIN=local", "GOPROXY=off", "CGO_ENABLED=0", "RACKCACHE_DIR="+t.TempDir(), "PATH="+filepath.Dir(program)+":"+os.Getenv("PATH"))
 	p.run("go", "telemetry", "off")
-	compiles := regexp.MustCompile(`/compile -o`)
-	build := func() bool {
-		testbed.Must(t, os.RemoveAll(state))
-		p.remove("app")
-		return compiles.MatchString(p.run("go", "build", "-x", "."))
+	return realClient{
+		project: p, name: "Go", output: "lib.a", hit: "lib was not compiled", tls: selfSigned,
+		script: `rm -rf "$RACKCACHE_DIR" lib.a; echo "package salted // $(cat salt)" >salted.go; go build .
+			go build -x -o lib.a ./lib 2>log; grep -q '/compile -o' log || echo lib was not compiled`,
 	}
-	first, built := build(), p.outputs("app")
-	if second := build(); !first || second {
-		t.Fatalf("the first build compiled: %v; the second: %v", first, second)
-	}
-	p.outputs("app").equal(t, built)
-
-	b.stop()
-	if !build() {
-		t.Fatal("without the box nothing was compiled")
-	}
-	p.outputs("app").equal(t, built)
 }
 
-func TestClientBazelLogsIn(t *testing.T) {
-	p, logins := newBazelProject(t), newLogins(t)
-	b := serve(t, "--auth-file", logins.path)
-	says(t, p.build("grpc://"+b.Address, "--remote_header=authorization=Bearer "+logins.writer), "4 local")
-	for _, scheme := range []string{"grpc://", "http://"} {
-		p.onlyHits(scheme+"laptop:"+logins.reader+"@"+b.Address, "--noremote_upload_local_results")
+func TestClientGo(t *testing.T) { newGo(t).worksInEveryRole() }
+
+func TestClientGoFillsAnEmptyBox(t *testing.T) {
+	c := newGo(t)
+	c.write("app.go", `package app; import (_ "container/list"; _ "math/bits"; _ "unicode/utf8")`)
+	// The program for macOS and Windows is the same code.
+	helper := filepath.Join(t.TempDir(), "rackcache")
+	testbed.Run(t, "go", "build", "-o", helper, "./helper")
+	c.variables = append(c.variables, "PATH="+filepath.Dir(helper)+":"+os.Getenv("PATH"))
+	c.script = `go build -x .; cp "$(go list -export -f {{.Export}} .)" app`
+	first, second := serve(t), serve(t)
+	compiles := func(b box) bool { return strings.Contains(c.succeeds(b, "writers", unset), "/compile -o") }
+	if !compiles(first) || compiles(second) {
+		t.Fatal("only the first build must compile")
 	}
+	built := c.outputs("app")
+
+	c.script = `rm -rf "$RACKCACHE_DIR"; ` + c.script
+	if compiles(second) {
+		t.Fatal("the warm directory did not fill the second box")
+	}
+	c.outputs("app").equal(t, built)
+}
+
+func TestClientNix(t *testing.T) {
+	testbed.NeedTools(t, "nix", "nix-build")
+	p := newProject(t, map[string]string{"default.nix": `derivation {
+		name = "noise"; system = builtins.currentSystem; builder = "/bin/sh"; args = [ "-c" "/usr/bin/head -c 2000000 /dev/urandom >$out" ]; }`})
+	state := t.TempDir()
+	p.variables = append(p.variables, "NIX_CONF_DIR="+p.root, "NIX_STORE_DIR="+state+"/store", "NIX_STATE_DIR="+state+"/state", "NIX_LOG_DIR="+state+"/log")
+	p.run("nix-store", "--generate-binary-cache-key", "rackcache-1", "nix.secret", "nix.public")
+	public, err := os.ReadFile(filepath.Join(p.root, "nix.public"))
+	testbed.Must(t, err)
+	realClient{
+		project: p, name: "Nix", output: "out", hit: "copying path '" + state + "/store/",
+		script: `rm -rf out ~/.cache "$NIX_STATE_DIR" "$NIX_STORE_DIR"
+			[ ! -e etc/nix/netrc ] || { sed "s/TOKEN/$RACKCACHE_TOKEN/" etc/nix/netrc >netrc; rm -r etc; }
+			nix-build; cp result out; { :
+			COMMANDS
+			} >/dev/null 2>&1; rm -f netrc`,
+		before: map[string]string{"nix.conf": "substituters =\nsandbox = false\nbuild-users-group =\ndownload-attempts = 1\nnetrc-file = " + p.root + "/netrc\n"},
+		edits:  []string{"PUBLIC_KEY", string(public)},
+	}.worksInEveryRole()
+}
+
+func TestClientPlease(t *testing.T) {
+	realClient{
+		project: newProject(t, map[string]string{"BUILD": `
+genrule(name = "salted", srcs = ["salt"], outs = ["copy"], cmd = "cp $SRC $OUT")
+genrule(name = "noise", outs = ["noise"], cmd = "head -c 2000000 /dev/urandom >$OUT; touch $HOME/../../compiled")
+`}).from("conda-bazel7/bin"),
+		name: "Please", output: "plz-out/gen/noise", hit: "noise was not built",
+		script: "rm -rf plz-out; plz --noupdate -p build //:salted //:noise; [ -e plz-out/compiled ] || echo noise was not built",
+		before: map[string]string{".plzconfig": "[please]\nselfupdate = false\n[cache]\ndir =\nhttpretry = 0\n"},
+	}.worksInEveryRole()
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"flag"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"time"
@@ -64,9 +65,13 @@ type downloader struct {
 	layer []byte
 }
 
-func (d *downloader) FromRemote(ctx context.Context, remote *solver.Remote) (_ cache.ImmutableRef, err error) {
-	d.layer, err = content.ReadBlob(ctx, remote.Provider, remote.Descriptors[0])
-	return nil, err
+func (*downloader) ID() string { return "downloader" }
+
+func (d *downloader) FromRemote(ctx context.Context, remote *solver.Remote) (cache.ImmutableRef, error) {
+	// The client's ReadAt can return less than it was asked for, which content.ReadBlob misses.
+	blob := must(remote.Provider.ReaderAt(ctx, remote.Descriptors[0]))
+	d.layer = must(io.ReadAll(content.NewReader(blob)))
+	return nil, blob.Close()
 }
 
 func importLayer(ctx context.Context, attributes map[string]string) []byte {
