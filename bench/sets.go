@@ -152,13 +152,19 @@ func (s *throttledSet) besideAHungDevice() error {
 	}
 	hung := s.devices[0]
 	var onHung, onOthers []int64
-	for number := range int64(objects / 2) { // The latest may still be in a page's buffer.
-		before := hung.reads.Load()
+	allReads := func() (total int64) {
+		for _, device := range s.devices {
+			total += device.reads.Load()
+		}
+		return total
+	}
+	for number := range int64(objects / 2) {
+		hungBefore, allBefore := hung.reads.Load(), allReads()
 		if err := s.download(number); err != nil {
 			return err
-		} else if hung.reads.Load() > before {
+		} else if hung.reads.Load() > hungBefore {
 			onHung = append(onHung, number)
-		} else {
+		} else if allReads() > allBefore { // One that is still in a page's buffer may be on any.
 			onOthers = append(onOthers, number)
 		}
 	}
