@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -246,4 +247,25 @@ func TestUploadsThatAnnounceMoreThanTheStoreHoldsKeepNobodyOut(t *testing.T) {
 	m := newMix(t)
 	m.trickle(300) // 2.7 GB, to a store of 2 GiB
 	m.stored(24 * testbed.MiB)
+}
+
+func TestMessagesOfTinyItemsKeepPromise6(t *testing.T) {
+	m := newMix(t)
+	const json = "Content-Type: application/json"
+	list := func(before, item string, bytes int) []byte {
+		return []byte(before + strings.Repeat(item+",", bytes/(len(item)+1)) + item + "]}")
+	}
+	m.Put(someAction, list(`{"outputSymlinks":[`, "{}", 15*testbed.MiB), json).Is(413, "too many items")
+	emptySymlinks := bytes.Repeat([]byte{12<<3 | 2, 0}, testbed.MiB)
+	m.Put(someAction, emptySymlinks).Is(200)
+	m.Get(someAction, "Accept: application/json").Is(413, "too many items")
+
+	hashes, keys := list(`{"hashes":[`, `"a"`, testbed.MiB-100), list(`{"key":"k","version":"v","restoreKeys":[`, `"a"`, testbed.MiB-100)
+	var clients sync.WaitGroup
+	for range testbed.Effort(20, 100) {
+		clients.Go(func() { m.Do("POST", "/v8/artifacts", hashes, json).Is(400) })
+		clients.Go(func() { m.Do("POST", twirp+"GetCacheEntryDownloadURL", keys, json).Is(400) })
+	}
+	clients.Wait()
+	m.keptPromise6()
 }

@@ -59,6 +59,9 @@ func readJSON[T any](r *server.Request, into *T) error {
 		if len(body) == 0 {
 			return nil
 		}
+		if err := r.Memory.AcquireJSON(r.Context(), body); err != nil {
+			return err
+		}
 		return decodeJSON(body, into)
 	})
 }

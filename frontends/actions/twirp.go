@@ -52,6 +52,9 @@ func (f *service) serveTwirp(r *server.Request) error {
 		if binary {
 			return request.decodeProtobuf(body, method.fields)
 		}
+		if err := r.Memory.AcquireJSON(r.Context(), body); err != nil {
+			return err
+		}
 		return request.decodeJSON(body)
 	})
 	if err != nil {

@@ -2,14 +2,13 @@ package bazel
 
 import (
 	"context"
-	"fmt"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 	"google.golang.org/protobuf/proto"
 )
 
-// maxInlinedBytes keeps a reply below the 4 MiB that clients accept.
-const maxInlinedBytes = 3 << 20
+// MaxInlinedBytes keeps a reply below the 4 MiB that clients accept.
+const MaxInlinedBytes = 3 << 20
 
 // An inlinable is a place in a result for bytes, or for their digest.
 type inlinable struct {
@@ -28,8 +27,8 @@ func (c *Cache) storeInline(a Action, encoded []byte) ([]byte, error) {
 	}
 	defer c.memory.Release(2 * int64(len(encoded)))
 	result := &repb.ActionResult{}
-	if err := proto.Unmarshal(encoded, result); err != nil {
-		return nil, fmt.Errorf("%w action result: %w", ErrInvalid, err)
+	if err := c.Decode(encoded, result, proto.UnmarshalOptions{}); err != nil {
+		return nil, err
 	}
 	places := []inlinable{stdoutOf(result), stderrOf(result)}
 	for _, file := range result.GetOutputFiles() {
@@ -57,7 +56,7 @@ func (c *Cache) storeInline(a Action, encoded []byte) ([]byte, error) {
 }
 
 // Inline adds to a result the content that a request asks for, as far as the
-// result stays within maxInlinedBytes. The digests stay.
+// result stays within MaxInlinedBytes. The digests stay.
 func (c *Cache) Inline(ctx context.Context, a Action, result *repb.ActionResult, request *repb.GetActionResultRequest) {
 	var places []inlinable
 	if request.GetInlineStdout() {
@@ -76,7 +75,7 @@ func (c *Cache) Inline(ctx context.Context, a Action, result *repb.ActionResult,
 		}
 	}
 
-	room := int64(maxInlinedBytes - proto.Size(result))
+	room := int64(MaxInlinedBytes - proto.Size(result))
 	const fieldBytes = 8 // A tag, a length, and the growth of the length around them.
 	for _, place := range places {
 		d, err := ParseDigest(a.function, (*place.digest).GetHash(), (*place.digest).GetSizeBytes())

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"sync"
 
+	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
+	"rackcache/frontends/server"
 
 	"github.com/apache/thrift/lib/go/thrift"
 )
@@ -65,6 +67,15 @@ func (e *encoding) use(over []byte, work func(*codec) error) error {
 		e.codecs.Put(c)
 	}
 	return nil
+}
+
+// acquireParsed allows for the longest list that a section of its size can hold. An item
+// takes a byte at least.
+func (e *encoding) acquireParsed(r *server.Request, section []byte) error {
+	if e.newProtocol == nil {
+		return r.Memory.AcquireJSON(r.Context(), section)
+	}
+	return r.Memory.AcquireParsed(r.Context(), int64(min(len(section), maxItems))*budget.ValueBytes)
 }
 
 func (e *encoding) decode(section []byte, into thrift.TStruct) (err error) {

@@ -94,7 +94,13 @@ func (c *call) serve() error {
 	if prefix.err != nil {
 		return prefix.err
 	}
-	if err := c.receiveSection(int64(size), func(section []byte) error { return e.decode(section, &c.request) }); err != nil {
+	err = c.receiveSection(int64(size), func(section []byte) error {
+		if err := e.acquireParsed(c.Request, section); err != nil {
+			return err
+		}
+		return e.decode(section, &c.request)
+	})
+	if err != nil {
 		return err
 	}
 	op, known := operations[c.request.GetType()]

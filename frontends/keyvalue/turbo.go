@@ -130,6 +130,9 @@ type turboArtifact struct {
 func (t turbo) query(r *server.Request) error {
 	var asked struct{ Hashes []string }
 	err := r.Body().Receive(maxQueryBytes, func(body []byte) error {
+		if err := r.Memory.AcquireJSON(r.Context(), body); err != nil {
+			return err
+		}
 		if json.Unmarshal(body, &asked) != nil || len(asked.Hashes) > maxQueryHashes {
 			return fmt.Errorf(`%w: the body is {"hashes": [...]}, with up to %d`, errMalformed, maxQueryHashes)
 		}

@@ -23,7 +23,7 @@ const (
 // splitBlob uses FastCDC whatever the client prefers, as the API allows.
 func (c call) splitBlob() error {
 	r := &repb.SplitBlobRequest{}
-	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return c.decode(message, r) }); err != nil {
 		return err
 	}
 	blob, err := parseDigest(r.GetDigestFunction(), r.GetBlobDigest())

@@ -27,7 +27,7 @@ const (
 
 func (c call) read() error {
 	r := &bytestream.ReadRequest{}
-	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return c.decode(message, r) }); err != nil {
 		return err
 	}
 	offset, limit := r.GetReadOffset(), r.GetReadLimit()

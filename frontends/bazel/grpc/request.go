@@ -78,9 +78,6 @@ func (r *request) eachDigest(number protowire.Number, visit func(bazel.Digest)) 
 }
 
 // decode is for requests that are neither frequent nor long.
-func decode(message []byte, into proto.Message) error {
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(message, into); err != nil {
-		return fmt.Errorf("%w request: %w", bazel.ErrInvalid, err)
-	}
-	return nil
+func (c call) decode(message []byte, into proto.Message) error {
+	return c.cache.Decode(message, into, proto.UnmarshalOptions{DiscardUnknown: true})
 }

@@ -1,6 +1,7 @@
 package grpc
 
 import (
+	"errors"
 	"fmt"
 
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
@@ -53,10 +54,14 @@ func (c call) getActionResult(message []byte) (rpc.Message, error) {
 	if *reply, err = entry.AppendTo(*reply); err != nil {
 		return nil, failure.OfRead(err)
 	}
-	for f := r.fields(); f.Next(); {
+	for f := r.fields(); f.Next() && len(*reply) < bazel.MaxInlinedBytes; {
 		if (f.IsVarint(getInlineStdout) || f.IsVarint(getInlineStderr)) && f.Int() != 0 || f.IsBytes(getInlineFiles) {
-			defer budget.Scratch.Put(reply)
-			return c.inline(action, message, *reply)
+			inlined, err := c.inline(action, message, *reply)
+			if errors.Is(err, pagecache.ErrTooLarge) { // Inlining is only a hint.
+				break
+			}
+			budget.Scratch.Put(reply)
+			return inlined, err
 		}
 	}
 	return reply, nil
@@ -67,11 +72,13 @@ func (c call) inline(action bazel.Action, message, encoded []byte) (rpc.Message,
 		return nil, err
 	}
 	wanted, result := &repb.GetActionResultRequest{}, &repb.ActionResult{}
-	if err := decode(message, wanted); err != nil {
+	if err := c.decode(message, wanted); err != nil {
 		return nil, err
 	}
-	if err := proto.Unmarshal(encoded, result); err != nil {
+	if err := c.cache.Decode(encoded, result, proto.UnmarshalOptions{}); errors.Is(err, bazel.ErrInvalid) {
 		return nil, fmt.Errorf("%w: the entry is not an action result", pagecache.ErrNotFound)
+	} else if err != nil {
+		return nil, err
 	}
 	c.cache.Inline(c.Context(), action, result, wanted)
 	return rpc.Encode(result)

@@ -35,7 +35,7 @@ type pager struct {
 
 func (c call) getTree() error {
 	r := &repb.GetTreeRequest{}
-	if err := c.Receive(func(message []byte) error { return decode(message, r) }); err != nil {
+	if err := c.Receive(func(message []byte) error { return c.decode(message, r) }); err != nil {
 		return err
 	}
 	root, err := parseDigest(r.GetDigestFunction(), r.GetRootDigest())

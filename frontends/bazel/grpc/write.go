@@ -140,7 +140,7 @@ func (r countingReader) Read(p []byte) (int, error) {
 // NOT_FOUND, which Bazel takes for a failure.
 func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
 	query := &bytestream.QueryWriteStatusRequest{}
-	if err := decode(message, query); err != nil {
+	if err := c.decode(message, query); err != nil {
 		return nil, err
 	}
 	r, err := parseResource(query.GetResourceName(), forWrite)

@@ -1,6 +1,7 @@
 package http
 
 import (
+	"errors"
 	"fmt"
 	"io"
 
@@ -70,6 +71,9 @@ func (f frontend) receiveJSON(r *server.Request, action bazel.Action, size int64
 }
 
 func (f frontend) putJSON(r *server.Request, action bazel.Action, text []byte) error {
+	if err := r.Memory.AcquireJSON(r.Context(), text); err != nil {
+		return err
+	}
 	if err := r.Memory.Acquire(r.Context(), (jsonCopies-1)*int64(len(text))); err != nil {
 		return err
 	}
@@ -103,8 +107,10 @@ func (f frontend) getJSON(r *server.Request, action bazel.Action) error {
 		return failure.OfRead(err)
 	}
 	result := &repb.ActionResult{}
-	if proto.Unmarshal(encoded, result) != nil {
+	if err := f.cache.Decode(encoded, result, proto.UnmarshalOptions{}); errors.Is(err, bazel.ErrInvalid) {
 		return pagecache.ErrNotFound
+	} else if err != nil {
+		return err
 	}
 	// This client cannot ask for inlining, and expects what it stored.
 	f.cache.Inline(r.Context(), action, result, &repb.GetActionResultRequest{InlineStdout: true, InlineStderr: true})

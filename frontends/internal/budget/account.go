@@ -21,6 +21,8 @@ type Account struct {
 	requests, clientWaits atomic.Int64
 	// starts counts the times that it has gone from no request to one.
 	starts atomic.Int64
+	// ends counts its requests that are over.
+	ends atomic.Int64
 
 	mu   sync.Mutex // guards the fields below, and those of its leases
 	held int64      // all of it
@@ -111,7 +113,10 @@ func (a *Account) BeginRequest() {
 }
 
 // EndRequest follows BeginRequest.
-func (a *Account) EndRequest() { a.requests.Add(-1) }
+func (a *Account) EndRequest() {
+	a.requests.Add(-1)
+	a.ends.Add(1)
+}
 
 // Close gives back all that the connection holds. It may be called again. A socket
 // that is closed without it is noticed within a second.

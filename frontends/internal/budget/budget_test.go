@@ -120,6 +120,25 @@ func TestOnlyConnectionsThatWaitForTheirClientsAreShed(t *testing.T) {
 	}
 }
 
+func TestAConnectionWhoseRequestsKeepEndingIsNotShed(t *testing.T) {
+	b := newBudget(t)
+	busy, _ := connect(t, b)
+	for range 10 {
+		busy.BeginRequest()
+	}
+	held := newLease(t, busy)
+	held.Charge(limit)
+	held.BeginClientWait()
+	for began := time.Now(); time.Since(began) < time.Second; time.Sleep(time.Millisecond) {
+		busy.BeginRequest()
+		busy.EndRequest()
+	}
+	if busy.Context().Err() != nil {
+		t.Fatal("it was shed")
+	}
+	testbed.Eventually(t, "it is shed once they stop", func() bool { return busy.Context().Err() != nil })
+}
+
 func TestRequestsThatAllNeedMoreDoNotDeadlock(t *testing.T) {
 	b := newBudget(t)
 	var requests sync.WaitGroup

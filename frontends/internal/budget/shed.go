@@ -26,8 +26,8 @@ type progress struct {
 }
 
 type sample struct {
-	at    time.Time
-	moved int64
+	at          time.Time
+	moved, ends int64
 }
 
 func (p *progress) begin() {
@@ -99,8 +99,9 @@ func (b *Budget) Shed() int {
 
 // A candidate is a slow connection.
 type candidate struct {
-	account *Account
-	held    int64
+	account        *Account
+	held           int64
+	bytesPerSecond float64
 	// turnover is the seconds that it would take to move as much as it holds.
 	turnover float64
 }
@@ -110,6 +111,9 @@ type candidate struct {
 func (b *Budget) relieve() {
 	slow, stuck := b.survey()
 	wanted, largest := b.demand()
+	if !b.hasWaiters() { // Nobody needs the room yet, so a large transfer that moves may finish.
+		slow = slices.DeleteFunc(slow, func(c candidate) bool { return c.bytesPerSecond >= slowBytesPerSecond })
+	}
 	if shedSlowest(slow, min(wanted, stuck-min(b.limit/2, b.limit-largest))) == 0 {
 		b.allowOverdraft(slow)
 	}
@@ -128,17 +132,20 @@ func shedSlowest(slow []candidate, wanted int64) (count int) {
 // themselves: theirs, and those of connections that have yet to be given anything.
 func (b *Budget) survey() (slow []candidate, stuck int64) {
 	for _, a := range b.sweep() {
-		now := sample{time.Now(), a.MovedBytes()}
+		now := sample{time.Now(), a.MovedBytes(), a.ends.Load()}
 		a.mu.Lock()
 		speed, known := a.progress.speed(now, a.starts.Load())
-		held, working := a.held, a.claimed > 0
+		held, working, ending := a.held, a.claimed > 0, now.ends > a.progress.older.ends
 		a.mu.Unlock()
-		switch heldUp := a.requests.Load() > 0 && a.clientWaits.Load() == 0; {
+		// Among a busy client's many requests, a few always wait for it. If most wait for the
+		// box, and they keep ending, then the box is what is slow.
+		requests, waits := a.requests.Load(), a.clientWaits.Load()
+		switch heldUp := requests > 0 && (waits == 0 || ending && 2*waits < requests); {
 		case heldUp && !working:
 			stuck += held
 		case !heldUp && known && speed < float64(max(2*held, slowBytesPerSecond)):
 			// The constant ranks those that move next to nothing by their size.
-			slow, stuck = append(slow, candidate{a, held, float64(held) / (speed + 4096)}), stuck+held
+			slow, stuck = append(slow, candidate{a, held, speed, float64(held) / (speed + 4096)}), stuck+held
 		}
 	}
 	return slow, stuck
