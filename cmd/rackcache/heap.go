@@ -37,7 +37,7 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 	defer runtime.KeepAlive(ballast)
 	memory, _ := s.Storage.memory()
 	inUse := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
-	var limit, shed int64
+	var limit, shed, unspilled int64
 	var warned time.Time
 	for ticker := time.Tick(heapWatch); ; {
 		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.CodecHeapBytes() + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
@@ -48,6 +48,10 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 			if s.Budget.Shed() > 0 {
 				runtime.GC() // Or the next look would see the same figure.
 			}
+		}
+		if now := s.Budget.Stats().SpillFailures; now > unspilled && time.Since(warned) > time.Minute {
+			s.Logger.Warn("temporary files cannot be written, so uploads wait in memory and fewer fit; check TMPDIR, or else /var/tmp", "failures", now-unspilled)
+			unspilled, warned = now, time.Now()
 		}
 		if now := s.Budget.Stats().Shed; now > shed && time.Since(warned) > time.Minute {
 			s.Logger.Warn("memory is short, so the slowest connections are being closed; more --memory allows more clients", "closed", now-shed)

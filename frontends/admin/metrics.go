@@ -79,6 +79,7 @@ func (s snapshot) addBudget(budget *server.Budget) {
 	s.gauge("rackcache_budget_limit_bytes", "RAM that clients may make the box hold.", stats.LimitBytes)
 	s.gauge("rackcache_budget_used_bytes", "RAM that clients make the box hold.", stats.UsedBytes)
 	s.gauge("rackcache_budget_spill_bytes", "Parts of requests that wait in temporary files.", stats.SpillBytes)
+	s.counter("rackcache_budget_spill_failures_total", "Temporary files that could not be made or written.", stats.SpillFailures)
 	s.gauge("rackcache_budget_waiters", "Requests and connections that wait for memory.", stats.Waiters)
 	s.counter("rackcache_budget_shed_connections_total", "Slow connections that were closed to free memory.", stats.Shed)
 }

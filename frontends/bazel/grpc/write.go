@@ -7,6 +7,8 @@ import (
 	"io"
 
 	"google.golang.org/genproto/googleapis/bytestream"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
@@ -63,6 +65,9 @@ func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
 }
 
 func errBeyond(offset, kept int64) error {
+	if kept == 0 { // It may have gone since the client asked. Bazel starts over only on a code that it retries.
+		return status.Errorf(codes.Aborted, "write_offset %d: nothing of this upload is kept; ask QueryWriteStatus", offset)
+	}
 	return fmt.Errorf("%w write_offset %d: only %d bytes of this upload are kept; ask QueryWriteStatus", bazel.ErrInvalid, offset, kept)
 }
 
@@ -150,6 +155,7 @@ func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
 	if c.cache.Holds(r.digest) {
 		return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: r.digest.Size, Complete: true})
 	}
+	c.AwaitRoom(r.digest.Size)
 	// Bazel takes the full size for success, but the blob is not verified yet.
 	kept := min(c.partials.size(partialKey{c.Store.Tenant(), query.GetResourceName()}), max(r.digest.Size-1, 0))
 	return rpc.Encode(&bytestream.QueryWriteStatusResponse{CommittedSize: kept})

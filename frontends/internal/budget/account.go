@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,14 +25,20 @@ type Account struct {
 	// ends counts its requests that are over.
 	ends atomic.Int64
 
+	// retryTurn is held by the request that is next to leave AwaitUploadRoom.
+	retryTurn chan struct{}
+
 	mu   sync.Mutex // guards the fields below, and those of its leases
 	held int64      // all of it
 	// claimed is the part that counts against the connection's share.
 	claimed int64
 	// acquirers are the leases that hold memory from Acquire.
 	acquirers int
-	progress  progress
-	closed    bool
+	// uploadBytes is the part from AdmitUpload, and refused is when that last failed.
+	uploadBytes int64
+	refused     time.Time
+	progress    progress
+	closed      bool
 }
 
 // Admit calls serve in a new goroutine, once there is room for a connection that
@@ -65,7 +72,7 @@ func (b *Budget) Account(conn net.Conn) *Account {
 }
 
 func (b *Budget) newAccount(ctx context.Context, socket *net.TCPConn) *Account {
-	a := &Account{budget: b, socket: socket}
+	a := &Account{budget: b, socket: socket, retryTurn: make(chan struct{}, 1)}
 	a.ctx, a.cancel = context.WithCancel(ctx)
 	return a
 }
@@ -83,6 +90,12 @@ func (a *Account) tryAdmit(bytes int64) outcome {
 	defer a.mu.Unlock()
 	a.held += bytes
 	return granted
+}
+
+func (a *Account) heldBytes() int64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.held
 }
 
 // Context ends once the connection is closed.
@@ -125,6 +138,9 @@ func (a *Account) Close() {
 	a.budget.accounts.CompareAndDelete(a.socket, a)
 	a.mu.Lock()
 	held := a.held
+	a.addUploadLocked(-a.uploadBytes)
+	a.budget.claimed.Add(-a.claimed)
+	a.claimed = 0
 	a.held, a.closed = 0, true
 	a.mu.Unlock()
 	a.budget.give(held)

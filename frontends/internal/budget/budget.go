@@ -40,6 +40,8 @@ type Budget struct {
 	limit   int64
 	reserve int64 // an eighth of the limit, which holds a zstd decoder
 	used    atomic.Int64
+	// These are the parts of that which are leases' claims, and which are from AdmitUpload.
+	claimed, uploadBytes atomic.Int64
 
 	accounts sync.Map // by *net.TCPConn
 	waiting  atomic.Int64
@@ -47,7 +49,7 @@ type Budget struct {
 	// all hold memory and all need more cannot deadlock.
 	overdraft atomic.Pointer[overdraft]
 
-	spillBytes, spillFiles, shed atomic.Int64
+	spillBytes, spillFiles, spillFailures, shed atomic.Int64
 
 	mu sync.Mutex // guards the fields below
 	// The queues have the newest first. In order of arrival, a healthy client would
@@ -78,11 +80,13 @@ type Stats struct {
 	// Waiters are the requests and connections that wait for memory now. Shed counts
 	// the connections that were closed to free it.
 	Waiters, Shed int64
+	// SpillFailures counts the temporary files that could not be made or written.
+	SpillFailures int64
 }
 
 // Stats returns a snapshot.
 func (b *Budget) Stats() Stats {
-	return Stats{b.limit, b.used.Load(), b.spillBytes.Load(), b.waiting.Load(), b.shed.Load()}
+	return Stats{b.limit, b.used.Load(), b.spillBytes.Load(), b.waiting.Load(), b.shed.Load(), b.spillFailures.Load()}
 }
 
 // Full reports whether clients wait because the whole budget is in use.

@@ -127,7 +127,7 @@ func TestAConnectionWhoseRequestsKeepEndingIsNotShed(t *testing.T) {
 		busy.BeginRequest()
 	}
 	held := newLease(t, busy)
-	held.Charge(limit)
+	held.Charge(2 * limit)
 	held.BeginClientWait()
 	for began := time.Now(); time.Since(began) < time.Second; time.Sleep(time.Millisecond) {
 		busy.BeginRequest()
@@ -137,6 +137,46 @@ func TestAConnectionWhoseRequestsKeepEndingIsNotShed(t *testing.T) {
 		t.Fatal("it was shed")
 	}
 	testbed.Eventually(t, "it is shed once they stop", func() bool { return busy.Context().Err() != nil })
+}
+
+func TestAPausedConnectionIsNotShedForAnotherThatHoldsMuch(t *testing.T) {
+	b := newBudget(t)
+	paused, _ := connect(t, b)
+	held, other := newLease(t, paused), newLease(t, b.Account(nil))
+	held.Charge(limit - 8*mib)
+	other.Charge(8 * mib)
+	testbed.Must(t, other.Acquire(t.Context(), mib))
+	if paused.Context().Err() != nil {
+		t.Fatal("it was shed")
+	}
+}
+
+func TestARefusedUploadWaitsForRoomBeforeItsRetry(t *testing.T) {
+	const cost = 96 << 10
+	b := newBudget(t)
+	a := b.Account(nil)
+	var open []*budget.Lease
+	for l := newLease(t, a); l.AdmitUpload(cost) == nil; l = newLease(t, a) {
+		open = append(open, l)
+	}
+	if len(open) != limit/3/cost || newLease(t, b.Account(nil)).AdmitUpload(cost) != nil {
+		t.Fatalf("%d were admitted, or another client's was not", len(open))
+	}
+	retry, waited := newLease(t, a), make(chan struct{})
+	go func() {
+		retry.AwaitUploadRoom(t.Context(), cost)
+		close(waited)
+	}()
+	select {
+	case <-waited:
+		t.Fatal("it did not wait")
+	case <-time.After(100 * time.Millisecond):
+	}
+	for _, l := range open[:5] {
+		l.Close()
+	}
+	<-waited
+	testbed.Must(t, retry.AdmitUpload(cost))
 }
 
 func TestRequestsThatAllNeedMoreDoNotDeadlock(t *testing.T) {

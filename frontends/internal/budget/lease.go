@@ -11,6 +11,7 @@ import (
 type Lease struct {
 	account  *Account
 	fixed    int64 // from Admit
+	upload   int64 // the part of that from AdmitUpload
 	claimed  int64
 	acquired bool
 }
@@ -24,9 +25,13 @@ var errOverloaded = failure.Overloaded.Errorf("this connection has too many requ
 // let it in already, so waiting would save nothing. Instead, as memory runs out,
 // connections that hold much are refused, and then those that hold less.
 func (l *Lease) Admit(bytes int64) error {
+	l.account.mu.Lock()
+	defer l.account.mu.Unlock()
+	return l.admitLocked(bytes)
+}
+
+func (l *Lease) admitLocked(bytes int64) error {
 	a, b := l.account, l.account.budget
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	switch free := b.free(); {
 	case free < b.reserve && a.held > b.reserve,
 		free < 0 && a.held > b.reserve/8,
@@ -72,6 +77,9 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 	// claims leave room in the share for the connection's small ones.
 	case !exempt && a.claimed+bytes > minShareBytes && a.claimed+3*bytes > b.free()-b.reserve:
 		return overShare
+	// A slow client keeps what it was given for speed, so that is a quarter of the budget at most.
+	case !needed && a.claimed+bytes > minShareBytes && b.claimed.Load()+bytes > b.limit/4:
+		return overShare
 	case needed && b.mayOverdraw(l):
 		b.used.Add(bytes)
 	case !b.take(bytes, b.spareAfter(needed)):
@@ -109,7 +117,10 @@ func (l *Lease) isExempt() bool {
 
 func (l *Lease) claimLocked(bytes int64) int64 {
 	l.claimed += bytes
-	l.account.claimed += bytes
+	if bytes != 0 && !l.account.closed {
+		l.account.claimed += bytes
+		l.account.budget.claimed.Add(bytes)
+	}
 	return l.account.addLocked(bytes)
 }
 
@@ -131,6 +142,8 @@ func (l *Lease) release(bytes int64, all bool) {
 	a.mu.Lock()
 	if all {
 		bytes, freed, l.fixed = l.claimed, -a.addLocked(-l.fixed), 0
+		a.addUploadLocked(-l.upload)
+		l.upload = 0
 	}
 	if freed -= l.claimLocked(-min(bytes, l.claimed)); l.claimed == 0 && l.acquired {
 		l.acquired = false

@@ -14,9 +14,11 @@ const (
 	observationTime = 200 * time.Millisecond
 	sweepPeriod     = time.Second
 
-	// A connection is slow unless, each second, it moves twice what it holds and
-	// at least this much.
-	slowBytesPerSecond = 1 << 20
+	// A connection is slow unless, each second, it moves twice what it holds, within
+	// these bounds. Above them it is the box that sets the pace, as when its cores are busy.
+	slowBytesPerSecond, fastBytesPerSecond = 1 << 20, 4 << 20
+	// heavyPatience is how long a connection that holds much waits before others are closed for it.
+	heavyPatience = 2 * time.Second
 )
 
 // progress measures a connection's speed over the last one to two observationTimes.
@@ -99,20 +101,21 @@ func (b *Budget) Shed() int {
 
 // A candidate is a slow connection.
 type candidate struct {
-	account        *Account
-	held           int64
-	bytesPerSecond float64
+	account *Account
+	held    int64
 	// turnover is the seconds that it would take to move as much as it holds.
 	turnover float64
 }
 
-// relieve closes the slowest connections, as many as the waiters need. While half
-// the budget is with requests that are moving, the waiters wait for those instead.
+// relieve closes the slowest connections, as many as the waiters need. While half the budget
+// is with requests that are moving, the waiters wait for those instead. Nothing is closed until
+// that is urgent: Bazel spreads an action's outputs over many connections, each of which pauses
+// at times, and they would close each other.
 func (b *Budget) relieve() {
 	slow, stuck := b.survey()
-	wanted, largest := b.demand()
-	if !b.hasWaiters() { // Nobody needs the room yet, so a large transfer that moves may finish.
-		slow = slices.DeleteFunc(slow, func(c candidate) bool { return c.bytesPerSecond >= slowBytesPerSecond })
+	wanted, largest, urgent := b.demand()
+	if !urgent {
+		slow = nil
 	}
 	if shedSlowest(slow, min(wanted, stuck-min(b.limit/2, b.limit-largest))) == 0 {
 		b.allowOverdraft(slow)
@@ -143,21 +146,23 @@ func (b *Budget) survey() (slow []candidate, stuck int64) {
 		switch heldUp := requests > 0 && (waits == 0 || ending && 2*waits < requests); {
 		case heldUp && !working:
 			stuck += held
-		case !heldUp && known && speed < float64(max(2*held, slowBytesPerSecond)):
+		case !heldUp && known && speed < float64(min(max(2*held, slowBytesPerSecond), fastBytesPerSecond)):
 			// The constant ranks those that move next to nothing by their size.
-			slow, stuck = append(slow, candidate{a, held, speed, float64(held) / (speed + 4096)}), stuck+held
+			slow, stuck = append(slow, candidate{a, held, float64(held) / (speed + 4096)}), stuck+held
 		}
 	}
 	return slow, stuck
 }
 
 // demand returns how much has to be freed for the waiters that are within their
-// connections' shares, and the largest of their claims.
-func (b *Budget) demand() (wanted, largest int64) {
+// connections' shares, and the largest of their claims. It is urgent if one of them holds
+// little or has waited long, or if charges have taken the budget far past its limit.
+func (b *Budget) demand() (wanted, largest int64, urgent bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.grantLocked()
 	spare, counted := b.reserve/2, map[*Account]bool{}
+	urgent = b.connections.Len() > 0 || b.free() < -b.reserve
 	if newest := b.connections.Front(); newest != nil {
 		spare, wanted = b.reserve, int64(b.connections.Len())*newest.Value.(*waiter).bytes
 	}
@@ -165,9 +170,10 @@ func (b *Budget) demand() (wanted, largest int64) {
 		if w := place.Value.(*waiter); !counted[w.account] && w.lease.isExempt() {
 			counted[w.account] = true
 			wanted, largest = wanted+w.bytes, max(largest, w.bytes)
+			urgent = urgent || w.account.heldBytes() < b.reserve/4 || time.Since(w.since) > heavyPatience
 		}
 	}
-	return wanted + spare - b.free(), largest
+	return wanted + spare - b.free(), largest, urgent
 }
 
 // An overdraft names the account too, since a lease's memory is reused for other requests.

@@ -84,7 +84,9 @@ func (s *SpillBuffer) fillFile(client io.Reader) error {
 	b := s.lease.account.budget
 	if b.spillFiles.Add(1) <= maxSpillFiles {
 		// /tmp is often in RAM, and /var/tmp is not.
-		s.file, _ = os.OpenFile(cmp.Or(os.Getenv("TMPDIR"), "/var/tmp"), os.O_RDWR|unix.O_TMPFILE, 0o600)
+		if s.file, _ = os.OpenFile(cmp.Or(os.Getenv("TMPDIR"), "/var/tmp"), os.O_RDWR|unix.O_TMPFILE, 0o600); s.file == nil {
+			b.spillFailures.Add(1)
+		}
 	}
 	if s.file == nil {
 		b.spillFiles.Add(-1)
@@ -99,6 +101,7 @@ func (s *SpillBuffer) fillFile(client io.Reader) error {
 		s.fileBytes += int64(written)
 		b.spillBytes.Add(int64(written))
 		if written < n && unlessEOF(err) == nil {
+			b.spillFailures.Add(1)
 			client = io.MultiReader(bytes.NewReader(bytes.Clone((*piece)[written:n])), client)
 			break
 		}

@@ -21,9 +21,6 @@ const (
 	// decodeRate is about how many plain bytes a core decodes in a second.
 	decodeRate = 600 << 20
 	minTenure  = 2 * time.Millisecond
-	// A request queues as if it had come later by this many times the work that it needs.
-	// So new readers pass those who start over far into a stream, and yet none starves.
-	queuePenalty = 8
 )
 
 // A Place is an offset in the plain bytes of a stream.
@@ -47,13 +44,17 @@ type Streams struct {
 
 	mu       sync.Mutex // guards the fields below, and each decoder's
 	decoders []*StreamDecoder
-	waiters  []waiter // by rank
-	timer    *time.Timer
+	waiters  []waiter // in order of arrival
+	// credit is the work for which the cheapest waiters may still pass the oldest. Each of its
+	// turns renews that by its own cost. So however many readers start over far into their streams,
+	// a new one waits for two of them at most, and none starves.
+	credit time.Duration
+	timer  *time.Timer
 }
 
 type waiter struct {
 	place   Place
-	rank    time.Time
+	arrived time.Time
 	granted chan *StreamDecoder
 }
 
@@ -79,13 +80,13 @@ type StreamDecoder struct {
 // Acquire waits for a decoder, for a request that arrived at the given time. It returns nil
 // when another caller has worked on the same stream, and may have decoded that place.
 func (s *Streams) Acquire(place Place, arrived time.Time) *StreamDecoder {
-	w := waiter{place, arrived.Add(queuePenalty * place.cost()), make(chan *StreamDecoder, 1)}
+	w := waiter{place, arrived, make(chan *StreamDecoder, 1)}
 	s.mu.Lock()
 	if d := s.pick(place, len(s.waiters) == 0); d != nil {
 		s.mu.Unlock()
 		return d
 	}
-	i, _ := slices.BinarySearchFunc(s.waiters, w.rank, func(other waiter, rank time.Time) int { return other.rank.Compare(rank) })
+	i, _ := slices.BinarySearchFunc(s.waiters, arrived, func(other waiter, arrived time.Time) int { return other.arrived.Compare(arrived) })
 	s.waiters = slices.Insert(s.waiters, i, w)
 	s.dispatch()
 	s.mu.Unlock()
@@ -132,16 +133,21 @@ func (d *StreamDecoder) tenureEnd() time.Time {
 	return d.released.Add(max(d.at.cost(), minTenure) - d.idle)
 }
 
-// dispatch serves the waiters in order, and looks again soon if one waits for a tenure to end.
+// dispatch serves the waiters that it can, and looks again soon if one waits for a tenure to end.
 func (s *Streams) dispatch() {
 	isIdle := func(d *StreamDecoder) bool { return d.wanted == nil }
 	s.waiters = slices.DeleteFunc(s.waiters, func(w waiter) bool {
-		d := s.pick(w.place, true)
+		d := s.pick(w.place, false)
 		if d != nil {
 			w.granted <- d
 		}
 		return d != nil
 	})
+	for slices.ContainsFunc(s.decoders, isIdle) || len(s.decoders) < s.limit {
+		if !s.startOver() {
+			break
+		}
+	}
 	if len(s.waiters) == 0 || s.timer != nil || !slices.ContainsFunc(s.decoders, isIdle) {
 		return
 	}
@@ -151,6 +157,33 @@ func (s *Streams) dispatch() {
 		s.timer = nil
 		s.dispatch()
 	})
+}
+
+// startOver gives a spare decoder to the waiter whose turn it is, and reports whether there was one.
+func (s *Streams) startOver() bool {
+	next := -1
+	for i, w := range s.waiters {
+		underWay := slices.ContainsFunc(s.decoders, func(d *StreamDecoder) bool { return d.wanted != nil && d.wanted.leadsTo(w.place) })
+		if !underWay && (next < 0 || s.credit > 0 && w.place.Offset < s.waiters[next].place.Offset) {
+			next = i
+		}
+	}
+	if next < 0 {
+		return false
+	}
+	w := s.waiters[next]
+	d := s.pick(w.place, true)
+	if d == nil {
+		return false
+	}
+	if cost := max(w.place.cost(), minTenure); s.credit > 0 {
+		s.credit -= cost
+	} else {
+		s.credit = cost
+	}
+	s.waiters = slices.Delete(s.waiters, next, next+1)
+	w.granted <- d
+	return true
 }
 
 // Contended reports whether others wait for a decoder.

@@ -30,6 +30,8 @@ const (
 // errMalformed reports a stream that is not zstd, or not within MaxWindowBytes.
 var errMalformed = fmt.Errorf("%w blob: bad zstd data", failure.ErrInvalid)
 
+var errWideWindow = fmt.Errorf("%w: %w; the limit is %d MiB, so use level 19 or lower, without --long", errMalformed, zstd.ErrWindowSizeExceeded, MaxWindowBytes>>20)
+
 var decoders = sync.Pool{New: func() any {
 	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecoderMaxWindow(MaxWindowBytes))
 	if err != nil {
@@ -84,7 +86,7 @@ func checkFirstFrame(client io.Reader, size int64) (io.Reader, error) {
 	case err != nil && !errors.Is(err, io.ErrUnexpectedEOF):
 		return nil, fmt.Errorf("%w: %w", errMalformed, err)
 	case header.WindowSize > MaxWindowBytes || header.SingleSegment && header.FrameContentSize > MaxWindowBytes:
-		return nil, fmt.Errorf("%w: %w", errMalformed, zstd.ErrWindowSizeExceeded)
+		return nil, errWideWindow
 	case size != pagecache.UnknownSize && header.FrameContentSize > uint64(size):
 		return nil, fmt.Errorf("%w blob: it is longer than the %d bytes that its digest or header says", failure.ErrInvalid, size)
 	}
@@ -133,6 +135,8 @@ func (s *Stream) explain(err error) error {
 	switch {
 	case s.failure != nil:
 		return s.failure
+	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
+		return errWideWindow
 	case err != nil && err != io.EOF: //nolint:errorlint // Only a bare io.EOF is a proper end.
 		return fmt.Errorf("%w: %w", errMalformed, err)
 	}

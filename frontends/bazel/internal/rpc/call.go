@@ -78,7 +78,7 @@ func (c *Call) watch(seen int64) {
 		switch waits := c.waits.Load(); {
 		case c.Context().Err() != nil:
 		case waits == seen && waits%2 == 1:
-			c.Abort(codes.DeadlineExceeded, fmt.Sprintf("the client made no progress for %v", c.stallTimeout))
+			c.Abort(codes.DeadlineExceeded, fmt.Sprintf("the client made no progress for over %v", c.stallTimeout))
 		default:
 			c.watch(waits)
 		}

@@ -47,8 +47,14 @@ func (w *window) consume(bytes int) {
 // store makes it wait, and it has a buffer of the store's beside that.
 func (c *Call) Expect(bytes int64) error {
 	c.window.expected = bytes
-	return c.Memory.Admit(min(bytes, streamWindowBytes) + min(bytes, pieceBytes))
+	return c.Memory.AdmitUpload(uploadCost(bytes))
 }
+
+// AwaitRoom holds back a call that comes before the retry of an upload of that many
+// bytes, while Expect would refuse it again.
+func (c *Call) AwaitRoom(bytes int64) { c.Memory.AwaitUploadRoom(c.Context(), uploadCost(bytes)) }
+
+func uploadCost(bytes int64) int64 { return min(bytes, streamWindowBytes) + min(bytes, pieceBytes) }
 
 // widen issues the next step of credit, once the last is used up.
 func (c *Call) widen() {
