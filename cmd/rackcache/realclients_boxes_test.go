@@ -106,7 +106,7 @@ def chain(signals):
 func TestClientBazelBehindHAProxy(t *testing.T) {
 	for scheme, newProject := range map[string]func(*testing.T) bazelProject{
 		"http": newBazelProject,
-		"grpc": func(t *testing.T) bazelProject { return newBazel9Project(t, "sha256") },
+		"grpc": func(t *testing.T) bazelProject { return newModulesProject(t, bazel9, "sha256") },
 	} {
 		t.Run(scheme, func(t *testing.T) {
 			r, p, signals := behindHAProxy(t), newProject(t), t.TempDir()
@@ -114,8 +114,8 @@ func TestClientBazelBehindHAProxy(t *testing.T) {
 			p.write("chain/BUILD", fmt.Sprintf("load(':chain.bzl', 'chain')\nchain(%q)\n", signals))
 			open := func() { testbed.Must(t, os.WriteFile(filepath.Join(signals, "open"), nil, 0o600)) }
 			build := func(flags ...string) string {
-				p.run("bazel", "clean")
-				return p.run("bazel", append([]string{"build", "//chain:all", "--remote_cache=" + scheme + "://" + r.Address}, flags...)...)
+				p.run(p.bazel, "clean")
+				return p.run(p.bazel, append([]string{"build", "//chain:all", "--remote_cache=" + scheme + "://" + r.Address}, flags...)...)
 			}
 			// killDuring kills the box that a build has used, once the build has reached its gate.
 			killDuring := func(flags ...string) (log string) {

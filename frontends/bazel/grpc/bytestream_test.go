@@ -118,7 +118,6 @@ func TestBadWritesStoreNothing(t *testing.T) {
 		"its digest is":              finished(pieces(name, 0, testbed.Content(2, 1000), 100)),
 		"/999":                       finished(pieces(name, 0, blob[:999], 100)),
 		"longer than its":            finished(pieces(name, 0, append(blob, 0), 7)),
-		"only 0 bytes":               finished(pieces(name, 10, blob[10:], 100)),
 		"outside":                    finished(pieces(name, -1, blob, 100)),
 		"ended at 10":                {{ResourceName: name, Data: blob[:10]}, {WriteOffset: 11, Data: blob[10:], FinishWrite: true}},
 		"differs":                    {{ResourceName: name, Data: blob[:10]}, {ResourceName: name + "/x", WriteOffset: 10, Data: blob[10:]}},
@@ -129,6 +128,8 @@ func TestBadWritesStoreNothing(t *testing.T) {
 		_, err := b.send(sent...)
 		b.fails(err, codes.InvalidArgument, words)
 	}
+	_, err := b.send(finished(pieces(name, 10, blob[10:], 100))...)
+	b.fails(err, codes.Aborted, "nothing of this upload is kept")
 	if committed, _ := b.query(name); committed != 0 || b.Local.Stats().Objects != 0 {
 		t.Fatalf("%d bytes and %d objects were kept", committed, b.Local.Stats().Objects)
 	}

@@ -32,6 +32,8 @@ type Account struct {
 	held int64      // all of it
 	// claimed is the part that counts against the connection's share.
 	claimed int64
+	// optional is the part of that from TryAcquire.
+	optional int64
 	// acquirers are the leases that hold memory from Acquire.
 	acquirers int
 	// uploadBytes is the part from AdmitUpload, and refused is when that last failed.
@@ -139,8 +141,8 @@ func (a *Account) Close() {
 	a.mu.Lock()
 	held := a.held
 	a.addUploadLocked(-a.uploadBytes)
-	a.budget.claimed.Add(-a.claimed)
-	a.claimed = 0
+	a.budget.optional.Add(-a.optional)
+	a.optional = 0
 	a.held, a.closed = 0, true
 	a.mu.Unlock()
 	a.budget.give(held)

@@ -40,8 +40,8 @@ type Budget struct {
 	limit   int64
 	reserve int64 // an eighth of the limit, which holds a zstd decoder
 	used    atomic.Int64
-	// These are the parts of that which are leases' claims, and which are from AdmitUpload.
-	claimed, uploadBytes atomic.Int64
+	// These are the parts of that which are from TryAcquire, and from AdmitUpload.
+	optional, uploadBytes atomic.Int64
 
 	accounts sync.Map // by *net.TCPConn
 	waiting  atomic.Int64

@@ -71,6 +71,23 @@ func TestAGreedyConnectionWaitsForItselfAlone(t *testing.T) {
 	}
 }
 
+func TestWhatOnlyAddsSpeedTakesAQuarterOfTheBudget(t *testing.T) {
+	b := newBudget(t)
+	var granted []*budget.Lease
+	for range 100 {
+		if l := newLease(t, b.Account(nil)); l.TryAcquire(2 * mib) {
+			granted = append(granted, l)
+		}
+	}
+	if len(granted) != limit/4/(2*mib) {
+		t.Fatalf("%d claims were granted", len(granted))
+	}
+	granted[0].Release(2 * mib)
+	if !newLease(t, b.Account(nil)).TryAcquire(2 * mib) {
+		t.Fatal("what was released is not given again")
+	}
+}
+
 func TestNewRequestsDoNotStarveAnOldOne(t *testing.T) {
 	b := newBudget(t)
 	account, granted := b.Account(nil), make(chan *budget.Lease)

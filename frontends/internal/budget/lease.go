@@ -13,6 +13,7 @@ type Lease struct {
 	fixed    int64 // from Admit
 	upload   int64 // the part of that from AdmitUpload
 	claimed  int64
+	optional int64 // the part of that from TryAcquire
 	acquired bool
 }
 
@@ -78,7 +79,7 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 	case !exempt && a.claimed+bytes > minShareBytes && a.claimed+3*bytes > b.free()-b.reserve:
 		return overShare
 	// A slow client keeps what it was given for speed, so that is a quarter of the budget at most.
-	case !needed && a.claimed+bytes > minShareBytes && b.claimed.Load()+bytes > b.limit/4:
+	case !needed && a.claimed+bytes > minShareBytes && b.optional.Load()+bytes > b.limit/4:
 		return overShare
 	case needed && b.mayOverdraw(l):
 		b.used.Add(bytes)
@@ -88,6 +89,9 @@ func (l *Lease) try(bytes int64, needed bool) outcome {
 	if needed && !l.acquired {
 		l.acquired = true
 		a.acquirers++
+	}
+	if !needed {
+		l.addOptionalLocked(bytes)
 	}
 	l.claimLocked(bytes)
 	return granted
@@ -117,11 +121,17 @@ func (l *Lease) isExempt() bool {
 
 func (l *Lease) claimLocked(bytes int64) int64 {
 	l.claimed += bytes
-	if bytes != 0 && !l.account.closed {
-		l.account.claimed += bytes
-		l.account.budget.claimed.Add(bytes)
-	}
+	l.account.claimed += bytes
+	l.addOptionalLocked(min(0, l.claimed-l.optional))
 	return l.account.addLocked(bytes)
+}
+
+func (l *Lease) addOptionalLocked(bytes int64) {
+	l.optional += bytes
+	if bytes != 0 && !l.account.closed {
+		l.account.optional += bytes
+		l.account.budget.optional.Add(bytes)
+	}
 }
 
 // Charge records memory that is in use already.
