@@ -176,7 +176,7 @@ func TestClientActionsAndCcacheBehindHAProxy(t *testing.T) {
 			"data/file": string(testbed.Content(1, 10*testbed.MiB)),
 			"cache.mjs": `import * as cache from '@actions/cache'; const key = process.argv[2];
 				console.log('hit', await cache.restoreCache(['data'], 'absent', [key]) ?? await cache.saveCache(['data'], key + '-key'));`,
-		}, append(variables, "RUNNER_TEMP="+t.TempDir(), "ACTIONS_RUNTIME_TOKEN=any")...).withPackages()
+		}, append(variables, "RUNNER_TEMP="+t.TempDir(), "ACTIONS_RUNTIME_TOKEN=any")...).withPackages("node_modules")
 	}
 	hitsAll := func() {
 		for version, job := range jobs {
