@@ -21,6 +21,7 @@ require (
 	github.com/klauspost/compress v1.20.5
 	github.com/ncw/directio v1.0.5
 	github.com/pelletier/go-toml/v2 v2.4.3
+	github.com/pires/go-proxyproto v0.15.0
 	github.com/valyala/fasthttp v1.81.0
 	github.com/zeebo/blake3 v0.2.4
 	golang.org/x/crypto v0.59.0

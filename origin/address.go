@@ -41,6 +41,9 @@ func (a *Address) UnmarshalText(text []byte) error {
 	if err == nil && parsed.User != nil {
 		return errCredentials
 	}
+	if strings.Count(string(text), "s3://") > 1 {
+		return errors.New(`each bucket is a value of its own: repeat the flag, or write a list, as in ["s3://a", "s3://b"]`)
+	}
 	if err != nil || parsed.Scheme != "s3" || !IsBucketName(parsed.Host) || parsed.Fragment != "" {
 		return errors.New("a bucket is written as s3://bucket/prefix, and a server as ?endpoint=https://host:port after it")
 	}

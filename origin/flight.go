@@ -173,7 +173,7 @@ func (f *flight) commit(w *pagecache.Writer, meta []byte) error {
 	switch {
 	case f.outdated:
 		return errOutdated
-	case f.again != "":
+	case f.replace:
 		return w.Commit(f.key, meta)
 	}
 	if err := w.CommitIfAbsent(f.key, meta); !errors.Is(err, pagecache.ErrExists) {

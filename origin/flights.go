@@ -32,7 +32,11 @@ type plan struct {
 	part bucket.Range
 	// again names the one bucket to read from although the device has the key.
 	again string
-	slots chan struct{}
+	// replace has the download take the place of what the device has under the key.
+	replace bool
+	// buckets are those that a client has named, for a page.
+	buckets []string
+	slots   chan struct{}
 
 	// sources returns the buckets, best first. It is called only once the flight
 	// can be outdated, so that no change slips in between.
@@ -105,7 +109,7 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 		return f, false, nil
 	}
 	f = t.newFlight(p)
-	if _, doneMeanwhile := t.local.PeekSize(p.key); doneMeanwhile && p.again == "" {
+	if _, doneMeanwhile := t.local.PeekSize(p.key); doneMeanwhile && !p.replace {
 		<-p.slots
 		close(f.done)
 		return f, false, nil

@@ -79,7 +79,10 @@ type Paged struct {
 	Tenant, Kind, Object string
 	// Buckets must be permitted, and come in the client's order of preference.
 	Buckets []string
-	Tuning  Tuning
+	// OnlyFromBuckets refuses a page that came from any other bucket, where one client
+	// must not be able to choose the bytes that another gets.
+	OnlyFromBuckets bool
+	Tuning          Tuning
 	// Landed is told of each download that this caller has started.
 	Landed func(Download)
 }
@@ -103,6 +106,10 @@ func (o *Paged) key(number int) pagecache.Key {
 	return pageSpace.Within(o.Tenant).Key(append(append(append(name, byte(len(o.Kind))), o.Kind...), o.Object...))
 }
 
+func (o *Paged) accepts(buckets ...string) bool {
+	return !o.OnlyFromBuckets || !slices.ContainsFunc(buckets, func(name string) bool { return !slices.Contains(o.Buckets, name) })
+}
+
 // Cached returns a page that is on the device.
 func (p *Pages) Cached(o *Paged, number int) (page Page, found bool) {
 	key := o.key(number)
@@ -114,6 +121,10 @@ func (p *Pages) Cached(o *Paged, number int) (page Page, found bool) {
 	if !sound || !p.Permits(version.Bucket, o.Object) { // The settings may have changed.
 		_ = object.Close()
 		_ = p.local.Delete(key) // If it fails, so does the download.
+		return Page{}, false
+	}
+	if !o.accepts(version.Bucket) {
+		_ = object.Close()
 		return Page{}, false
 	}
 	return Page{Object: object, Version: version, Cached: true}, true
@@ -130,14 +141,25 @@ func (p *Pages) DownloadAgain(ctx context.Context, o *Paged, number int, bucket 
 	return p.download(ctx, o, number, wholeBody, bucket)
 }
 
-func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, again string) (Page, error) {
+var errForeignPage = fmt.Errorf("%w: requests that name other buckets keep replacing the page", pagecache.ErrUnavailable)
+
+func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, again string) (page Page, err error) {
+	const tries = 8
+	for try := 0; try == 0 || try < tries && errors.Is(err, errForeignPage); try++ {
+		page, err = p.tryDownload(ctx, o, number, need, again, try > 0)
+	}
+	return page, err
+}
+
+// tryDownload returns errForeignPage if it has met a page, or a download, that the caller does not accept.
+func (p *Pages) tryDownload(ctx context.Context, o *Paged, number int, need int64, again string, replace bool) (Page, error) {
 	names := o.Buckets
 	if again != "" {
 		names = []string{again}
 	}
 	f, started, err := p.flights.join(ctx, &plan{
 		key: o.key(number), path: o.Object, part: bucket.Range{Offset: int64(number) * PageBytes, Length: PageBytes},
-		again: again, slots: p.flights.pageSlots,
+		again: again, buckets: names, replace: replace || again != "", slots: p.flights.pageSlots,
 		onDone: func(d Download, _ bucket.Info) {
 			if o.Landed != nil {
 				o.Landed(d)
@@ -152,8 +174,14 @@ func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, 
 	if err != nil {
 		return Page{}, err
 	}
+	foreign := !o.accepts(f.buckets...)
+	if foreign {
+		need = wholeBody
+	}
 	start, err := f.await(ctx, need)
 	switch {
+	case foreign && err != nil && ctx.Err() == nil: // Its failure says nothing of our buckets.
+		return Page{}, errForeignPage
 	case errors.Is(err, hedge.ErrAbsent):
 		return Page{}, pagecache.ErrNotFound
 	case err != nil:
@@ -164,6 +192,9 @@ func (p *Pages) download(ctx context.Context, o *Paged, number int, need int64, 
 	}
 	page, found := p.Cached(o, number)
 	if !found {
+		if _, present := p.local.PeekSize(o.key(number)); present && o.OnlyFromBuckets {
+			return Page{}, errForeignPage
+		}
 		return Page{}, fmt.Errorf("%w: the page went as soon as it had come", pagecache.ErrLost)
 	}
 	page.Cached, page.Shared = false, !started

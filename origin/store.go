@@ -173,3 +173,9 @@ func (s *Store) Close(ctx context.Context) {
 	s.stop()
 	s.background.Wait()
 }
+
+// AwaitBacklog returns once the buckets that work have caught up, or with ctx's error.
+func (s *Store) AwaitBacklog(ctx context.Context) error {
+	s.awaitBacklog(ctx)
+	return ctx.Err()
+}

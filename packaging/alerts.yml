@@ -37,6 +37,24 @@ groups:
         expr: increase(rackcache_bucket_lost_uploads_total[1h]) > 0
         labels: {severity: warning}
         annotations: {summary: "Uploads to {{ $labels.instance }} never reached {{ $labels.bucket }}; the log says why."}
+      - alert: RackcacheReloadFailed
+        expr: rackcache_reload_failed == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} could not reload, so revoked tokens may still work; rackcache status says why."}
+      - alert: RackcacheRestartNeeded
+        expr: rackcache_settings_needing_restart > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has changed settings that take effect only at a restart."}
+      - alert: RackcacheCertificateExpires
+        expr: rackcache_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "A certificate of {{ $labels.instance }} expires within two weeks, or has expired; renew it and reload."}
+      - alert: RackcacheTokenExpires
+        expr: rackcache_token_expiry_timestamp_seconds - time() < 7 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "A token of {{ $labels.instance }} expires within a week; rackcache status names it."}
       - alert: RackcacheDescriptorsLow
         expr: process_open_fds{job="rackcache"} > 0.8 * process_max_fds{job="rackcache"}
         for: 5m

@@ -171,6 +171,10 @@ func TestDeb(t *testing.T) {
 		export RACKCACHE_TOKEN=$(rackcache token add second --role read --auth-file /etc/rackcache/auth)
 		systemctl reload rackcache; sleep 1; rackcache status; journalctl -u rackcache -o cat -p warning`), "of 600 MiB", "\nmsg=\"there is no --actions-jwks")
 
+	says(t, m.run(`echo 'RACKCACHE_AUTHFILE="x"' >/etc/rackcache/environment; rackcache config check 2>&1; rm /etc/rackcache/environment
+		echo typo >>/etc/rackcache/auth; if systemctl reload rackcache; then exit 1; fi; systemctl is-active rackcache`),
+		`auth-file = "/etc/rackcache/auth"`, "the nearest is RACKCACHE_AUTH_FILE")
+
 	m.run("dpkg --purge rackcache; test ! -e /etc/rackcache/rackcache.toml -a ! -e /var/lib/rackcache; test -z \"$(find /etc/systemd /etc/udev -name '*rackcache*')\"")
 	says(t, testbed.Run(t, "../bin/rackcache", "check", device), "objects   1", "0 found")
 }

@@ -4,6 +4,7 @@ package rack
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/tls"
@@ -39,6 +40,8 @@ type Options struct {
 	URL      *url.URL
 	Token    string
 	Insecure bool
+	// TLS, if set, takes the place of Insecure.
+	TLS *tls.Config
 	// Machines each go through Actions, one at a time.
 	Machines, Actions int
 }
@@ -99,7 +102,7 @@ func newClient(options Options) *traffic.Client {
 		client.Address = net.JoinHostPort(target.Hostname(), map[string]string{"http": "80", "https": "443"}[target.Scheme])
 	}
 	if target.Scheme == "https" {
-		client.TLS = &tls.Config{InsecureSkipVerify: options.Insecure}
+		client.TLS = cmp.Or(options.TLS, &tls.Config{InsecureSkipVerify: options.Insecure})
 	}
 	if password, _ := target.User.Password(); options.Token != "" {
 		client.Headers = "Authorization: Bearer " + options.Token + "\r\n"

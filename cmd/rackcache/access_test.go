@@ -219,6 +219,7 @@ func TestNamespacesAndPurging(t *testing.T) {
 	b.Do("POST", twirp+"FinalizeCacheEntryUpload", []byte(`{"key":"k","version":"v"}`), bearer(l.confined)).Is(200, `"ok":true`)
 	b.Get(lookup, bearer(l.admin)).Is(204)
 	b.Get(lookup, bearer(l.confined)).Is(200)
+	b.awaitBuckets()
 	b.Do("DELETE", "/purge"+lookup, nil, bearer(l.confined)).Is(204)
 	b.Get(lookup, bearer(l.confined)).Is(204)
 
@@ -235,9 +236,13 @@ func TestNamespacesAndPurging(t *testing.T) {
 
 // writeCertificate makes one that is its own authority, for servers and clients.
 func writeCertificate(t *testing.T, path string) tls.Certificate {
+	return writeCertificateUntil(t, path, time.Now().AddDate(1, 0, 0))
+}
+
+func writeCertificateUntil(t *testing.T, path string, end time.Time) tls.Certificate {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	testbed.Must(t, err)
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, DNSNames: []string{"test"}}
+	template := &x509.Certificate{NotAfter: end, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, DNSNames: []string{"test"}}
 	signed, signError := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	private, keyError := x509.MarshalPKCS8PrivateKey(key)
 	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})...)

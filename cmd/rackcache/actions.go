@@ -9,13 +9,13 @@ import (
 )
 
 type actionsFlags struct {
-	ActionsJWKS            keySource  `name:"actions-jwks" placeholder:"URL-OR-FILE" help:"Verify jobs' tokens with these keys, and keep repositories and branches apart."`
-	ActionsIssuer          string     `placeholder:"URL" help:"The issuer that those tokens must name."`
-	ActionsRepository      []string   `placeholder:"REPOSITORY" help:"A repository that may use the cache: its id, its name, or a pattern such as owner/*. Repeatable."`
-	ActionsSecretFile      string     `placeholder:"FILE" help:"The secret shared with Gitea's and Forgejo's runners, which then keeps their jobs apart."`
-	ActionsUpstream        webAddress `placeholder:"URL" help:"Forward the other results services, such as artifacts, to this server."`
-	ActionsDirectDownloads bool       `help:"Hand out a backing bucket's own URL for an archive that has reached it."`
-	PublicURL              webAddress `placeholder:"URL" help:"The address in signed URLs and in the lines for clients. Default: the one that the client reached."`
+	ActionsJWKS            keySource         `name:"actions-jwks" placeholder:"URL-OR-FILE" help:"Verify jobs' tokens with these keys, and keep repositories and branches apart."`
+	ActionsIssuer          string            `placeholder:"URL" help:"The issuer that those tokens must name."`
+	ActionsRepository      wordList[pattern] `placeholder:"REPOSITORY" help:"A repository that may use the cache: its id, its name, or a pattern such as owner/*. Repeatable."`
+	ActionsSecretFile      filePath          `placeholder:"FILE" help:"The secret shared with Gitea's and Forgejo's runners, which then keeps their jobs apart."`
+	ActionsUpstream        webAddress        `placeholder:"URL" help:"Forward the other results services, such as artifacts, to this server."`
+	ActionsDirectDownloads bool              `help:"Hand out a backing bucket's own URL for an archive that has reached it."`
+	PublicURL              webAddress        `placeholder:"URL" help:"The address in signed URLs and in the lines for clients. Default: the one that the client reached."`
 }
 
 // A keySource is a URL or a path.
@@ -44,7 +44,7 @@ func (f *actionsFlags) verifier(logger *slog.Logger) (*actions.Verifier, error) 
 		}
 		return nil, nil
 	}
-	return actions.NewVerifier(string(f.ActionsJWKS), f.ActionsIssuer, f.ActionsRepository, logger)
+	return actions.NewVerifier(string(f.ActionsJWKS), f.ActionsIssuer, texts(f.ActionsRepository), logger)
 }
 
 // runnerSecret returns nil if no runner shares one.
@@ -52,5 +52,5 @@ func (f *actionsFlags) runnerSecret() (*actions.RunnerSecret, error) {
 	if f.ActionsSecretFile == "" {
 		return nil, nil
 	}
-	return actions.LoadRunnerSecret(f.ActionsSecretFile)
+	return actions.LoadRunnerSecret(string(f.ActionsSecretFile))
 }

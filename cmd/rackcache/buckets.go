@@ -18,10 +18,18 @@ import (
 )
 
 type bucketFlags struct {
-	Origin        []origin.Address `placeholder:"URL" help:"A backing bucket: s3://bucket/prefix?endpoint=…&region=…&path-style=true&profile=…. Repeat it for redundant ones, the nearest first."`
-	OriginRefresh period           `placeholder:"DURATION" default:"7d" help:"An object that is in use is written to the buckets again when its copy there is older than this. 0 turns that off. Default: 7d."`
-	HedgeQuantile quantile         `placeholder:"Q" default:"0.99" help:"A read from a bucket that is slower than this share of reads is raced against another. 0 turns that off. Default: 0.99."`
-	FetchAllow    []string         `placeholder:"BUCKET" help:"A bucket that /fetch may read, or a pattern such as media-*. Repeatable. Default: any."`
+	Origin        []origin.Address  `placeholder:"URL" help:"A backing bucket: s3://bucket/prefix?endpoint=…&region=…&path-style=true&profile=…. Repeat it for redundant ones, the nearest first."`
+	OriginRefresh period            `placeholder:"DURATION" default:"7d" help:"An object that is in use is written to the buckets again when its copy there is older than this. 0 turns that off. Default: 7d."`
+	HedgeQuantile quantile          `placeholder:"Q" default:"0.99" help:"A read from a bucket that is slower than this share of reads is raced against another. 0 turns that off. Default: 0.99."`
+	FetchAllow    wordList[pattern] `placeholder:"BUCKET" help:"A bucket that /fetch may read, or a pattern such as media-*. Repeatable. An empty list allows none. Default: any."`
+}
+
+// allowedBuckets is in origin's terms, where no pattern at all allows any bucket.
+func (f *bucketFlags) allowedBuckets() []string {
+	if f.FetchAllow != nil && len(f.FetchAllow) == 0 {
+		return []string{""} // No bucket has that name.
+	}
+	return texts(f.FetchAllow)
 }
 
 // Reading ahead from buckets takes this much of the heap, and this part of --memory. Both

@@ -7,9 +7,11 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"rackcache/bench/rack"
+	"rackcache/cmd/rackcache/internal/flagtype"
 	"rackcache/frontends/admin"
 )
 
@@ -17,7 +19,7 @@ import (
 func (s *settings) forClients() admin.ClientSettings {
 	return admin.ClientSettings{
 		PublicURL: s.Actions.PublicURL.Parsed, Logins: s.Access.AuthFile != "", Anonymous: s.Access.anonymous(),
-		SelfSigned: s.Network.TLSSelf, ClientCertificates: s.Network.TLSClientCA != "",
+		SelfSigned: s.Network.TLS.Self, ClientCertificates: s.Network.TLS.ClientCA != "",
 		VerifiesJobs: s.Actions.ActionsJWKS != "", SharesSecret: s.Actions.ActionsSecretFile != "", ForwardsArtifacts: s.Actions.ActionsUpstream.Parsed != nil,
 	}
 }
@@ -29,50 +31,66 @@ type tokenFlag struct {
 type statusCommand struct {
 	URL webAddress `default:"http://127.0.0.1:8080" placeholder:"URL" help:"The box. Default: http://127.0.0.1:8080."`
 	tokenFlag
-	Insecure bool `help:"Accept any certificate, such as that of --tls-self."`
-	JSON     bool `name:"json" env:"-" help:"Print JSON."`
+	flagtype.ClientTLS
+	JSON bool `name:"json" env:"-" help:"Print JSON."`
 }
 
 func (c *statusCommand) Run() error {
-	const patience, maxReplyBytes = 10 * time.Second, 4 << 20
-	target := c.URL.Parsed.JoinPath("status")
-	if !c.JSON {
-		target.RawQuery = "history"
+	query := "history"
+	if c.JSON {
+		query = ""
 	}
-	request, err := http.NewRequest(http.MethodGet, target.String(), nil)
+	config, err := c.Config()
 	if err != nil {
 		return err
 	}
-	if c.Token != "" {
-		request.Header.Set("Authorization", "Bearer "+c.Token)
-	}
-	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: c.Insecure}}
-	reply, err := (&http.Client{Transport: transport, Timeout: patience}).Do(request)
+	body, err := askBox(c.URL, "status", query, c.Token, config)
 	if err != nil {
-		return fmt.Errorf("no box answers at %v: %w", c.URL, withoutURL(err))
-	}
-	defer reply.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
-	switch {
-	case err != nil:
 		return err
-	case reply.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%v needs a login; set RACKCACHE_TOKEN", c.URL)
-	case reply.StatusCode != http.StatusOK:
-		return fmt.Errorf("%v answers %s", c.URL, reply.Status)
-	case c.JSON:
+	}
+	if c.JSON {
 		_, err := os.Stdout.Write(body)
 		return err
 	}
 	return admin.PrintStatus(os.Stdout, body)
 }
 
+// askBox returns the body of a route, or an error that says what to do next.
+func askBox(box webAddress, route, query, token string, config *tls.Config) ([]byte, error) {
+	const patience, maxReplyBytes = 10 * time.Second, 4 << 20
+	target := box.Parsed.JoinPath(route)
+	target.RawQuery = query
+	request, err := http.NewRequest(http.MethodGet, target.String(), nil)
+	if err != nil {
+		return nil, err
+	}
+	if token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
+	reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: config}, Timeout: patience}).Do(request)
+	if err != nil {
+		return nil, fmt.Errorf("no box answers at %v: %w", box, flagtype.WithAdvice(withoutURL(err)))
+	}
+	defer reply.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
+	switch reason, _, _ := strings.Cut(string(body), "\n"); {
+	case err != nil || reply.StatusCode == http.StatusOK:
+		return body, err
+	case reply.StatusCode == http.StatusUnauthorized && token == "" && box.Parsed.User == nil:
+		return nil, fmt.Errorf("%v needs a login; set RACKCACHE_TOKEN", box)
+	case reply.StatusCode == http.StatusUnauthorized:
+		return nil, fmt.Errorf("%v refuses this login: %.200q; if the token is new, reload the box", box, reason)
+	default:
+		return nil, fmt.Errorf("%v answers %s: %.200q", box, reply.Status, reason)
+	}
+}
+
 type benchCommand struct {
 	URL webAddress `required:"" placeholder:"URL" help:"The box."`
 	tokenFlag
-	Insecure bool `help:"Accept any certificate, such as that of --tls-self."`
-	Machines int  `default:"200" env:"-" placeholder:"N" help:"How many build at once. Default: 200."`
-	Actions  int  `default:"200" env:"-" placeholder:"N" help:"The actions in each one's build. Default: 200."`
+	flagtype.ClientTLS
+	Machines int `default:"200" env:"-" placeholder:"N" help:"How many build at once. Default: 200."`
+	Actions  int `default:"200" env:"-" placeholder:"N" help:"The actions in each one's build. Default: 200."`
 }
 
 func (c *benchCommand) Run() error {
@@ -80,10 +98,15 @@ func (c *benchCommand) Run() error {
 	if min(c.Machines, c.Actions) < 1 || max(c.Machines, c.Actions) > most {
 		return fmt.Errorf("--machines and --actions are from 1 to %d", most)
 	}
-	fmt.Fprintf(os.Stderr, "filling %v, and then building on %d machines\n", c.URL, c.Machines)
-	result, err := rack.Run(context.Background(), rack.Options{URL: c.URL.Parsed, Token: c.Token, Insecure: c.Insecure, Machines: c.Machines, Actions: c.Actions})
-	if err == nil {
-		fmt.Println(result)
+	config, err := c.Config()
+	if err != nil {
+		return err
 	}
-	return err
+	fmt.Fprintf(os.Stderr, "filling %v, and then building on %d machines\n", c.URL, c.Machines)
+	result, err := rack.Run(context.Background(), rack.Options{URL: c.URL.Parsed, Token: c.Token, TLS: config, Machines: c.Machines, Actions: c.Actions})
+	if err != nil {
+		return flagtype.WithAdvice(err)
+	}
+	fmt.Println(result)
+	return nil
 }

@@ -9,7 +9,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-	"syscall"
 	"testing"
 
 	"rackcache/blockdev/testbed"
@@ -94,12 +93,6 @@ func (c *trial) refusesARevokedUpload() {
 	resume <- true
 	c.refuses(<-outcome, errUnknown)
 	c.lacks(c.writer, content)
-}
-
-func (b box) reload() {
-	before := strings.Count(b.log.String(), "msg=reloaded")
-	b.signal(syscall.SIGHUP)
-	testbed.Eventually(b.t, "it has reloaded", func() bool { return strings.Count(b.log.String(), "msg=reloaded") > before })
 }
 
 func (c *trial) refusesTooMuch() {

@@ -141,7 +141,8 @@ func TestDevicesThatDoNotBelongTogetherAreRefusedUntouched(t *testing.T) {
 }
 
 func TestDiskPathsFromAVariable(t *testing.T) {
-	output, err := command([]string{"RACKCACHE_DISK_PATH=/a,b\n/c"}, "config", "check").Output()
+	first, second := filepath.Join(t.TempDir(), "a,b"), filepath.Join(t.TempDir(), "c")
+	output, err := command([]string{"RACKCACHE_DISK_PATH=" + first + "\n" + second}, "config", "check", "--disk-capacity=1GiB").Output()
 	testbed.Must(t, err)
-	says(t, string(output), `disk-path = ["/a,b", "/c"]`)
+	says(t, string(output), fmt.Sprintf("disk-path = [%q, %q]", first, second))
 }

@@ -39,7 +39,7 @@ func printManual(w io.Writer, commands []*kong.Node) {
 	fmt.Fprintf(w, ".TH RACKCACHE 1 \"\" \"rackcache %s\"\n.SH NAME\nrackcache \\- a build cache for racks of machines\n", version)
 	fmt.Fprintln(w, ".SH SYNOPSIS\n.B rackcache\n[command] [flags]\n.SH DESCRIPTION")
 	fmt.Fprintln(w, roff("Each flag of serve is also a key of the TOML file, and a variable such as RACKCACHE_DISK_PATH. "+
-		"Flags win, and then variables. SIGHUP reads certificates and tokens again.\n.SH COMMANDS"))
+		"Flags win, and then variables. SIGHUP takes up changed logins, certificates and anonymous access.\n.SH COMMANDS"))
 	for _, command := range commands {
 		fmt.Fprintf(w, ".SS %s\n%s\n", roff(strings.TrimSuffix(command.Summary(), " [flags]")), roff(command.Help))
 		if command.Path() == "config check" {

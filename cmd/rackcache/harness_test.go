@@ -3,12 +3,15 @@ package main
 import (
 	"bytes"
 	"crypto/sha256"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -38,7 +41,7 @@ func TestMain(m *testing.M) {
 // command keeps the machine's own settings and credentials from the binary.
 func command(variables []string, arguments ...string) *exec.Cmd {
 	cmd := exec.Command(program, arguments...)
-	cmd.Env = append(origintest.Variables("http://127.0.0.1:1"), variables...)
+	cmd.Env = slices.Concat(origintest.Variables("http://127.0.0.1:1"), []string{"RACKCACHE_CONFIG=/dev/null"}, variables)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd
 }
@@ -171,6 +174,22 @@ func awaitReady(p *process) box {
 	p.awaitLog("msg=ready")
 	return box{p, servertest.NewClient(p.t, listening.FindStringSubmatch(p.log.String())[1])}
 }
+
+func (b box) overTLS(config *tls.Config) box {
+	b.URL, b.HTTP = "https://"+b.Address, &http.Client{Transport: &http.Transport{TLSClientConfig: config}}
+	return b
+}
+
+// reload waits for the log to say how it went.
+func (b box) reload() {
+	b.t.Helper()
+	outcomes := func() int { return len(reloadOutcome.FindAllString(b.log.String(), -1)) }
+	before := outcomes()
+	b.signal(syscall.SIGHUP)
+	testbed.Eventually(b.t, "it has reloaded", func() bool { return outcomes() > before })
+}
+
+var reloadOutcome = regexp.MustCompile(`msg="?(reloaded|the reload has failed)`)
 
 // newDisk returns the flags for a store in a new file.
 func newDisk(t *testing.T, capacity string) []string {

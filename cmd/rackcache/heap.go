@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
@@ -29,17 +28,17 @@ func (s *service) budgetBytes() int64 {
 	return (heapBytes + int64(memory)/heapShare) * 3 / 4
 }
 
-// tendHeap keeps the heap within its share until ctx ends: by the collector, and
+// tendHeap keeps the heap within its share: by the collector, and
 // when what is live comes near it, by shedding slow connections. The budget should have
 // kept it lower, so that is for memory which no account knows of.
-func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
+func (s *service) tendHeap(store *pagecache.Store) {
 	ballast := make([]byte, ballastBytes)
 	defer runtime.KeepAlive(ballast)
 	memory, _ := s.Storage.memory()
 	inUse := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
 	var limit, shed, unspilled int64
 	var warned time.Time
-	for ticker := time.Tick(heapWatch); ; {
+	for ticker := time.Tick(heapWatch); ; <-ticker {
 		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.CodecHeapBytes() + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
 			limit = share
 			debug.SetMemoryLimit(limit)
@@ -56,11 +55,6 @@ func (s *service) tendHeap(ctx context.Context, store *pagecache.Store) {
 		if now := s.Budget.Stats().Shed; now > shed && time.Since(warned) > time.Minute {
 			s.Logger.Warn("memory is short, so the slowest connections are being closed; more --memory allows more clients", "closed", now-shed)
 			shed, warned = now, time.Now()
-		}
-		select {
-		case <-ticker:
-		case <-ctx.Done():
-			return
 		}
 	}
 }

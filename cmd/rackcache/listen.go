@@ -3,7 +3,6 @@ package main
 import (
 	"net"
 
-	"rackcache/frontends/auth"
 	"rackcache/frontends/server"
 )
 
@@ -18,6 +17,14 @@ func (s *service) listen(inherited map[string][]net.Listener) error {
 			cachey = nil
 		} else {
 			main = nil
+		}
+	}
+	s.listening = main
+	for name, listeners := range inherited {
+		for _, listener := range listeners {
+			if name != cacheySocket {
+				s.listening = append(s.listening, address(listener.Addr().String()))
+			}
 		}
 	}
 	for _, port := range []struct {
@@ -57,11 +64,4 @@ func (s *service) announce(serving *server.Server, bound net.Addr) {
 		return
 	}
 	s.Logger.Info("listening", "address", bound, "routes", "all")
-	if s.isOpenToAll(bound.(*net.TCPAddr).IP) {
-		s.Logger.Warn("anonymous writes are allowed beyond loopback: anyone who reaches this port can poison builds; see --auth-file", "address", bound)
-	}
-}
-
-func (s *settings) isOpenToAll(listening net.IP) bool {
-	return !listening.IsLoopback() && s.Access.anonymous() >= auth.Write && s.Network.TLSClientCA == ""
 }

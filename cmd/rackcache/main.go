@@ -3,8 +3,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"regexp"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 
@@ -28,14 +32,64 @@ type commandLine struct {
 	Generate    generateCommand     `cmd:"" hidden:"" help:"Print the man page or the completion for bash."`
 
 	Version kong.VersionFlag `short:"V" env:"-" help:"Print the version."`
+
+	environment environment
 }
 
-func main() {
-	parsed := kong.Parse(&commandLine{},
+// BeforeReset runs before kong reads any variable.
+func (c *commandLine) BeforeReset(ctx *kong.Context) error { return c.environment.prepare(ctx) }
+
+func newParser(line *commandLine) *kong.Kong {
+	return kong.Must(line,
 		kong.Name("rackcache"), kong.Description(`A build cache for racks of machines. For the settings, see "rackcache serve --help".`),
-		kong.DefaultEnvars("RACKCACHE"), kong.Vars{"version": "rackcache " + version})
+		kong.DefaultEnvars("RACKCACHE"), kong.Vars{"version": "rackcache " + version}, kong.Bind(&line.environment))
+}
+
+var unknownFlag = regexp.MustCompile(`^unknown flag --([\w.-]+)`)
+
+func main() {
+	line := new(commandLine)
+	parser := newParser(line)
+	parsed, err := parser.Parse(os.Args[1:])
+	if err != nil || len(settingFlags(parsed)) == 0 { // Commands that have settings warn of those too.
+		printWarnings(line.environment.warnings)
+	}
+	if failure, ok := errors.AsType[*kong.ParseError](err); ok && failure.Context != nil {
+		if flag := unknownFlag.FindStringSubmatch(err.Error()); flag != nil && bazelRemoteAdvice(flag[1]) != "" && takesSettings(failure.Context) {
+			parser.Errorf("%s: %s", flag[0], bazelRemoteAdvice(flag[1]))
+			os.Exit(failure.ExitCode())
+		}
+	}
+	parser.FatalIfErrorf(err)
 	if err := parsed.Run(); err != nil {
-		fmt.Fprintln(os.Stderr, "rackcache:", err)
+		fmt.Fprintln(os.Stderr, "rackcache:", withAdvice(err))
 		os.Exit(1)
 	}
+}
+
+// takesSettings reports whether the flags were meant as settings.
+func takesSettings(ctx *kong.Context) bool {
+	return ctx.Selected() == nil || len(settingFlags(ctx)) > 0
+}
+
+func printWarnings(warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(os.Stderr, "rackcache: warning:", warning)
+	}
+}
+
+// withAdvice adds the next step to the system's own errors, which any command can meet.
+func withAdvice(err error) string {
+	underSystemd := os.Getenv("INVOCATION_ID") != "" && os.Getenv("NOTIFY_SOCKET") != ""
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return err.Error() + "; stop what has that port, which may be the rackcache service, or choose another with --listen"
+	case errors.Is(err, syscall.EROFS) && underSystemd:
+		return err.Error() + "; the service may write only below /var/lib/rackcache; allow more with ReadWritePaths= in: systemctl edit rackcache"
+	case errors.Is(err, fs.ErrPermission) && underSystemd:
+		return err.Error() + "; the service runs as the user rackcache; give that user the file, use rackcache setup for a device, and rackcache.socket for a port under 1024"
+	case errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0:
+		return err.Error() + "; run this as a user who may, such as with sudo"
+	}
+	return err.Error()
 }

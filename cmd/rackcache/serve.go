@@ -4,15 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"os/signal"
 	"slices"
+	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/VictoriaMetrics/metrics"
-	"golang.org/x/sync/errgroup"
+	"github.com/alecthomas/kong"
 
 	"rackcache/frontends/actions"
 	"rackcache/frontends/admin"
@@ -29,18 +30,17 @@ import (
 	"rackcache/systemd"
 )
 
-const (
-	// drainTimeout is how long a stop waits for transfers under way, and
-	// backlogTimeout how long then for uploads to the buckets.
-	drainTimeout   = 30 * time.Second
-	backlogTimeout = 5 * time.Second
-)
-
 type serveCommand struct{ settings }
 
 // A service is the running program.
 type service struct {
+	// settings are those in force. Only a reload changes any, and only it reads those later.
 	*settings
+	environment *environment
+	checksOnly  bool
+	// listening are the addresses that serve all protocols, which may be systemd's.
+	listening []address
+	state     atomic.Pointer[reloadState]
 	server.Options
 	// main has all routes, and cachey has those of Cachey alone.
 	main, cachey *server.Server
@@ -50,13 +50,14 @@ type service struct {
 	runners      *actions.RunnerSecret
 }
 
-func (c *serveCommand) Run() error {
+func (c *serveCommand) Run(started *kong.Context, variables *environment) error {
 	stopping, restoreSignals := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer restoreSignals()
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
-	s, err := newService(&c.settings, systemd.NewLogger())
-	if err != nil {
+	s := &service{settings: &c.settings, environment: variables}
+	if err := s.load(systemd.NewLogger()); err != nil {
+		printWarnings(variables.warnings)
 		return err
 	}
 
@@ -66,11 +67,12 @@ func (c *serveCommand) Run() error {
 	if err = errors.Join(err, s.listen(inherited)); err != nil {
 		return err
 	}
+	s.publish(reloadState{})
 	local, err := c.Storage.open(s.Logger)
 	if err != nil {
 		return err
 	}
-	go s.tendHeap(stopping, local)
+	go s.tendHeap(local)
 	memory, _ := c.Storage.memory()
 	results := c.Bazel.service(s.Metrics)
 	store, err := origin.NewStore(local, c.Buckets.options(results, memory, s.Logger))
@@ -83,19 +85,17 @@ func (c *serveCommand) Run() error {
 	s.Logger.Info("ready", "version", version)
 	systemd.Ready()
 
-	go s.admin.Record(stopping)
-	go systemd.Watch(stopping, func() (string, error) { return summary(local), s.admin.Health() })
+	go s.admin.Record(context.Background())
+	go systemd.Watch(stopping, func() (string, error) { return summary(local) + s.state.Load().summary(), s.admin.Health() })
 	for stopping.Err() == nil {
 		select {
 		case <-hangUps:
-			s.reload()
+			s.reload(started)
 		case <-stopping.Done():
 		}
 	}
 	restoreSignals() // A second signal ends the process at once.
-	s.Logger.Info("stopping")
-	systemd.Stopping()
-	s.drain(store)
+	s.stop(store)
 	return local.Close()
 }
 
@@ -111,30 +111,42 @@ func summary(store *pagecache.Store) string {
 	return line
 }
 
-// newService reads the files that the settings name. It opens no port and no device.
-func newService(c *settings, logger *slog.Logger) (*service, error) {
-	s := &service{settings: c, Options: server.Options{Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog}}
-	s.Budget = server.NewBudget(s.budgetBytes())
+// load reads the files that the settings name. It opens no port and no device.
+func (s *service) load(logger *slog.Logger) error {
+	c := s.settings
+	s.Options = server.Options{
+		Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog,
+		Budget: server.NewBudget(s.budgetBytes()), Proxies: c.Network.proxies(),
+	}
+	s.listening, _ = c.Network.addresses()
+	s.state.Store(new(reloadState))
 	var certificateError, gateError, jobsError, runnersError error
-	s.TLS, certificateError = c.Network.certificates()
-	s.Gate, gateError = auth.NewGate(c.Access.AuthFile, c.Access.anonymous())
+	if c.Network.TLS.enabled() {
+		s.TLS, certificateError = server.LoadCertificates(s.tlsFiles(c))
+	}
+	s.Gate, gateError = auth.NewGate(string(c.Access.AuthFile), c.Access.anonymous())
+	if errors.Is(gateError, fs.ErrNotExist) {
+		gateError = fmt.Errorf("--auth-file: %w; rackcache token add makes one", gateError)
+	}
 	s.jobs, jobsError = c.Actions.verifier(s.Logger)
 	s.runners, runnersError = c.Actions.runnerSecret()
-	if err := errors.Join(certificateError, gateError, jobsError, runnersError, origin.Check(c.Buckets.Origin, c.Buckets.FetchAllow)); err != nil {
-		return nil, err
+	if err := errors.Join(certificateError, gateError, jobsError, runnersError, origin.Check(c.Buckets.Origin, nil)); err != nil {
+		return err
 	}
 	bridged := s.Options
 	bridged.RoutesOverHTTP2 = true
+	bridged.NoRouteMessage = "no such route; this port serves only Cachey's, and build tools need the port of --listen"
 	s.main, s.cachey, s.admin = server.New(s.Options), server.New(bridged), admin.New(version, s.Metrics)
 	s.admin.SetBudget(s.Budget)
+	s.admin.WatchSettings(s.describeSettings)
 	s.admin.SetClientSettings(c.forClients())
 	s.main.Mount(s.admin.Routes()...)
 	s.cachey.Mount(s.admin.CacheyRoutes()...)
-	return s, nil
+	return nil
 }
 
 func (s *service) mount(store *origin.Store, results *bazel.Service) error {
-	pages, err := origin.NewPages(store, s.Buckets.FetchAllow)
+	pages, err := origin.NewPages(store, s.Buckets.allowedBuckets())
 	if err != nil {
 		return err
 	}
@@ -143,7 +155,7 @@ func (s *service) mount(store *origin.Store, results *bazel.Service) error {
 		bazelhttp.Routes(results),
 		buck.NewRoutes(s.Metrics),
 		actions.Routes(s.Metrics, actions.Settings{
-			Jobs: s.jobs, Runners: s.runners, NeedsLogin: s.Gate.HasFile(), PublicURL: s.Actions.PublicURL.Parsed,
+			Jobs: s.jobs, Runners: s.runners, PublicURL: s.Actions.PublicURL.Parsed,
 			Upstream: s.Actions.ActionsUpstream.Parsed, DirectDownloads: s.Actions.ActionsDirectDownloads,
 		}),
 		keyvalue.Routes(s.Metrics),
@@ -158,34 +170,4 @@ func (s *service) mount(store *origin.Store, results *bazel.Service) error {
 	s.cachey.Ready()
 	s.admin.SetStore(store)
 	return nil
-}
-
-func (s *service) reload() {
-	err := s.Gate.Reload()
-	if s.TLS != nil {
-		err = errors.Join(err, s.TLS.Reload())
-	}
-	if s.runners != nil {
-		err = errors.Join(err, s.runners.Reload())
-	}
-	if err != nil {
-		s.Logger.Error("a file cannot be reloaded; what it held before stays in force", "error", err)
-		return
-	}
-	s.Logger.Info("reloaded")
-}
-
-func (s *service) drain(store *origin.Store) {
-	draining, cancel := context.WithTimeout(context.Background(), drainTimeout)
-	defer cancel()
-	var drains errgroup.Group
-	for _, shutdown := range []func(context.Context) error{s.main.Shutdown, s.cachey.Shutdown, s.rpc.Shutdown} {
-		drains.Go(func() error { return shutdown(draining) })
-	}
-	if errors.Is(drains.Wait(), context.DeadlineExceeded) {
-		s.Logger.Warn("transfers still under way are cut", "after", drainTimeout)
-	}
-	flushing, cancel := context.WithTimeout(context.Background(), backlogTimeout)
-	defer cancel()
-	store.Close(flushing)
 }

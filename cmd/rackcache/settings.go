@@ -16,7 +16,7 @@ import (
 
 // settings are flags, variables and keys of the file alike, and win in that order.
 type settings struct {
-	Config  string       `placeholder:"FILE" help:"A TOML file with any of the other flags as keys."`
+	Config  filePath     `placeholder:"FILE" help:"A TOML file with any of the other flags as keys."`
 	Network networkFlags `embed:"" group:"Network"`
 	Storage storageFlags `embed:"" group:"Storage"`
 	Buckets bucketFlags  `embed:"" group:"Buckets"`
@@ -25,19 +25,28 @@ type settings struct {
 	Actions actionsFlags `embed:"" group:"GitHub Actions"`
 }
 
+// Validate is kong's hook, and so is shared by a check, a start and a reload.
 func (s *settings) Validate() error {
 	return errors.Join(s.Network.validate(), s.Storage.validate(), s.Access.validate(), s.Actions.validate())
 }
 
 func (s *settings) BeforeResolve(ctx *kong.Context) error {
+	path := givenConfig(ctx)
+	if path == "" {
+		return nil
+	}
+	file, err := loadSettingsFile(path, settingFlags(ctx))
+	ctx.AddResolver(file)
+	return err
+}
+
+func givenConfig(ctx *kong.Context) string {
 	for _, flag := range ctx.Flags() {
-		if path, _ := ctx.FlagValue(flag).(string); flag.Name == "config" && path != "" {
-			file, err := loadSettingsFile(path, settingFlags(ctx))
-			ctx.AddResolver(file)
-			return err
+		if path, _ := ctx.FlagValue(flag).(filePath); flag.Name == "config" {
+			return string(path)
 		}
 	}
-	return nil
+	return ""
 }
 
 // settingFlags are those that a file can set.
@@ -51,7 +60,7 @@ func settingFlags(ctx *kong.Context) (flags []*kong.Flag) {
 }
 
 type configCommand struct {
-	Check configCheckCommand `cmd:"" help:"Validate the settings and the files they name, and print them. Touches no device."`
+	Check configCheckCommand `cmd:"" help:"Validate the settings and the files they name, and print them. Only reads. On an installed box, --config defaults to the service's file."`
 }
 
 type configCheckCommand struct {
@@ -59,10 +68,16 @@ type configCheckCommand struct {
 	Probe bool `help:"Also list each backing bucket, and write, read and delete a small object in it."`
 }
 
-func (c *configCheckCommand) Run(ctx *kong.Context) error {
-	if _, err := newService(&c.settings, slog.New(slog.DiscardHandler)); err != nil {
+func (c *configCheckCommand) Run(ctx *kong.Context, variables *environment) error {
+	s := &service{settings: &c.settings, environment: variables, checksOnly: true}
+	err := s.load(slog.New(slog.DiscardHandler))
+	lost, refusal := c.Storage.review()
+	if err := errors.Join(err, refusal); err != nil {
+		printWarnings(variables.warnings)
 		return err
 	}
+	s.publish(reloadState{})
+	printWarnings(append(s.describeSettings().Warnings, lost...))
 	c.Network.Listen, _ = c.Network.addresses()
 	c.Storage.Memory, c.Storage.IndexMemory = c.Storage.memory()
 	c.Access.Anonymous = new(c.Access.anonymous())

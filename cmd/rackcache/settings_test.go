@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/tls"
 	"net"
 	"os"
 	"path/filepath"
@@ -45,7 +46,7 @@ actions-upstream = "http://user:secret@127.0.0.1:1"
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
-	const text = "# Größe\r\nmemory = '4 GiB'\r\n\tdisk-capacity = \"4gb\" # decimal\r\ndisk-path = \"/x\""
+	text := "# Größe\r\nmemory = '4 GiB'\r\n\tdisk-capacity = \"41mb\" # decimal\r\ndisk-path = \"" + t.TempDir() + `"`
 	saved := []string{text, "\ufeff" + text, strings.ReplaceAll(text, "\r\n", "\r")}
 	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
 		for _, mark := range []unicode.BOMPolicy{unicode.UseBOM, unicode.IgnoreBOM} {
@@ -55,7 +56,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		}
 	}
 	for _, text := range saved {
-		says(t, succeeds(t, "config", "check", settingsIn(t, text)), `memory = "4.0 GiB"`, `disk-capacity = "4000000000"`)
+		says(t, succeeds(t, "config", "check", settingsIn(t, text)), `memory = "4.0 GiB"`, `disk-capacity = "41000000"`)
 	}
 }
 
@@ -131,7 +132,10 @@ func TestStatusInATerminal(t *testing.T) {
 }
 
 func TestDashboardsAndAlertsUseMetricsThatExist(t *testing.T) {
-	page := string(busyBox(t).Get("/metrics").Body)
+	logins := filepath.Join(t.TempDir(), "auth")
+	token := succeeds(t, "token", "add", "ci", "--role=read", "--expires=1d", "--auth-file", logins)
+	secure := serve(t, "--tls-self", "--auth-file", logins).overTLS(&tls.Config{InsecureSkipVerify: true})
+	page := string(busyBox(t).Get("/metrics").Body) + string(secure.Get("/metrics", bearer(strings.TrimSpace(token))).Body)
 	for _, file := range []string{"../../packaging/dashboard.json", "../../packaging/alerts.yml", "../../docs/monitoring.md"} {
 		text, err := os.ReadFile(file)
 		testbed.Must(t, err)

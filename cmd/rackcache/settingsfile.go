@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -72,6 +73,8 @@ func (a *assignment) read(value *unstable.Node) (plain bool) {
 	return true
 }
 
+var yamlKey = regexp.MustCompile(`^\s*[\w-]+:(\s|$)|^---`)
+
 // hint names the likeliest cause of a syntax error. It repeats no value, which may be a secret.
 func hint(text string, number int) string {
 	lines := strings.Split(text, "\n")
@@ -82,6 +85,8 @@ func hint(text string, number int) string {
 		return `; the line has typographic quotes, where plain ones (") are needed`
 	case strings.ContainsFunc(line, func(c rune) bool { return c > unicode.MaxASCII && (unicode.IsSpace(c) || !unicode.IsGraphic(c)) }):
 		return "; the line has an invisible character, such as a non-breaking space"
+	case yamlKey.MatchString(line):
+		return `; the file is TOML and not YAML, so a line is key = "value"`
 	case !assigns:
 		return `; a line is key = "value"`
 	case !strings.ContainsAny(value, `"'`):
@@ -118,16 +123,18 @@ func (a assignment) check(flags []*kong.Flag) error {
 		names[i] = flag.Name
 	}
 	i := slices.Index(names, a.name)
-	if i < 0 {
+	if advice := bazelRemoteAdvice(a.name); i < 0 && advice != "" {
+		return fmt.Errorf("there is no setting %q: %s", a.name, advice)
+	} else if i < 0 {
 		return fmt.Errorf("there is no setting %q; the nearest is %q", a.name, nearest(a.name, names))
 	}
 	flag := flags[i]
-	if a.isList && !flag.IsSlice() {
+	if a.isList && !repeats(flag) {
 		return fmt.Errorf("%s takes one value, not a list", a.name)
 	}
 	for _, value := range a.values {
 		token := kong.Token{Type: kong.FlagValueToken, Value: value}
-		if flag.IsSlice() {
+		if repeats(flag) {
 			token.Value = joinValues([]string{value}, flag)
 		}
 		target := reflect.New(flag.Target.Type()).Elem()
@@ -144,17 +151,23 @@ func (a assignment) check(flags []*kong.Flag) error {
 	return nil
 }
 
+// repeats is kong's IsSlice, but for a slice type with a name too.
+func repeats(flag *kong.Flag) bool { return flag.Target.Kind() == reflect.Slice }
+
 // joinValues writes a list as the flag's variable would hold it.
 func joinValues(values []string, flag *kong.Flag) string {
 	if flag.Tag.Sep == -1 {
 		return strings.Join(values, "\n")
+	}
+	if _, splitsItself := flag.Target.Addr().Interface().(kong.MapperValue); splitsItself {
+		return strings.Join(values, ",")
 	}
 	return kong.JoinEscaped(values, flag.Tag.Sep)
 }
 
 func nearest(typed string, valid []string) string {
 	distance := func(to string) int {
-		return levenshtein.ComputeDistance(strings.ToLower(typed[:min(len(typed), 100)]), to)
+		return levenshtein.ComputeDistance(strings.ToLower(typed[:min(len(typed), 100)]), strings.ToLower(to))
 	}
 	return slices.MinFunc(valid, func(a, b string) int { return distance(a) - distance(b) })
 }
@@ -162,11 +175,11 @@ func nearest(typed string, valid []string) string {
 func (settingsFile) Validate(*kong.Application) error { return nil }
 
 func (f settingsFile) Resolve(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (any, error) {
-	a := f[flag.Name]
-	if len(a.values) == 0 || slices.ContainsFunc(flag.Envs, func(name string) bool { return os.Getenv(name) != "" }) {
+	a, found := f[flag.Name]
+	if !found || slices.ContainsFunc(flag.Envs, func(name string) bool { return os.Getenv(name) != "" }) {
 		return nil, nil
 	}
-	if flag.IsSlice() {
+	if repeats(flag) {
 		return joinValues(a.values, flag), nil
 	}
 	return a.values[0], nil

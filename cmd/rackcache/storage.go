@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -38,17 +39,65 @@ type storageFlags struct {
 
 func (f *storageFlags) validate() error {
 	f.DiskPath = diskPaths(f.DiskPath).split()
+	for _, path := range f.DiskPath {
+		if err := new(filePath).UnmarshalText([]byte(path)); err != nil {
+			return fmt.Errorf("--disk-path: %w", err)
+		}
+	}
 	switch {
+	case f.DiskCapacity != 0 && f.DiskCapacity < pagecache.MinCapacity:
+		return fmt.Errorf("--disk-capacity is %s, and must be at least %v", describeSmall(f.DiskCapacity, "GiB"), byteSize(pagecache.MinCapacity))
 	case len(f.DiskPath) > pagecache.MaxDevices:
 		return fmt.Errorf("--disk-path is given %d times; the most is %d", len(f.DiskPath), pagecache.MaxDevices)
 	case len(f.DiskPath) == 0 && (f.DiskKind != "" || f.DiskCapacity != 0):
 		return errors.New("--disk-kind and --disk-capacity need --disk-path")
 	case len(f.DiskPath) == 0 && f.Memory != 0 && f.Memory < 2*pagecache.MinCapacity:
-		return fmt.Errorf("without --disk-path, --memory must be at least %v", byteSize(2*pagecache.MinCapacity))
+		return fmt.Errorf("--memory is %s, and without --disk-path must be at least %v", describeSmall(f.Memory, "MiB"), byteSize(2*pagecache.MinCapacity))
 	case f.IndexMemory != 0 && f.IndexMemory < minIndex:
-		return fmt.Errorf("--index-memory must be at least %v", byteSize(minIndex))
+		return fmt.Errorf("--index-memory is %s, and must be at least %v", describeSmall(f.IndexMemory, "MiB"), byteSize(minIndex))
 	}
 	return nil
+}
+
+// describeSmall names the likely cause of a size that is too small: a missing unit.
+func describeSmall(size byteSize, likelyUnit string) string {
+	if size >= minIndex {
+		return size.Rounded()
+	}
+	return fmt.Sprintf("%[1]d bytes (a number without a unit is bytes; was %[1]d%s meant?)", int64(size), likelyUnit)
+}
+
+func (f *storageFlags) warnings() (warnings []string) {
+	tier, _ := f.memory()
+	if machine := byteSize(machineMemory()); tier > machine {
+		warnings = append(warnings, fmt.Sprintf("--memory is %s, and this machine has %s, so the box will be killed as it fills; lower it", tier.Rounded(), machine.Rounded()))
+	} else if tier < minIndex {
+		warnings = append(warnings, fmt.Sprintf("--memory is %s, so every read goes to the device", describeSmall(tier, "MiB")))
+	}
+	if len(f.DiskPath) == 0 {
+		warnings = append(warnings, "there is no --disk-path; the cache is in memory, and ends with the process")
+	}
+	return warnings
+}
+
+func (f *storageFlags) volumes() []volume.Volume {
+	return diskPaths(f.DiskPath).volumes(volume.Kind(f.DiskKind), int64(f.DiskCapacity))
+}
+
+// review returns what a start would say of the devices. It only reads.
+func (f *storageFlags) review() (warnings []string, refusal error) {
+	if len(f.DiskPath) == 0 {
+		return nil, nil
+	}
+	failures, refusal := volume.Review(f.volumes())
+	for _, failure := range failures {
+		if errors.Is(failure, fs.ErrPermission) {
+			warnings = append(warnings, "a device is not checked: "+withAdvice(failure))
+		} else {
+			warnings = append(warnings, "the box would start without a device: "+failure.Error())
+		}
+	}
+	return warnings, refusal
 }
 
 func (f *storageFlags) memory() (tier, index byteSize) {
@@ -68,7 +117,6 @@ func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	if len(f.DiskPath) > 0 {
 		members, err = f.provision(logger)
 	} else {
-		logger.Warn("there is no --disk-path; the cache is in memory, and ends with the process")
 		capacity := blockdev.AlignDown(int64(tier) / 4 * 3)
 		options.MemoryBytes -= capacity
 		members, err = formatMemory(capacity)
@@ -104,7 +152,7 @@ func (f *storageFlags) provision(logger *slog.Logger) ([]pagecache.Member, error
 			}
 		}
 	}()
-	return volume.ProvisionSet(diskPaths(f.DiskPath).volumes(volume.Kind(f.DiskKind), int64(f.DiskCapacity)), logger)
+	return volume.ProvisionSet(f.volumes(), logger)
 }
 
 // stateDirectory is the one that systemd gives the service, or else the user's.

@@ -1,14 +1,19 @@
 package main
 
 import (
+	"encoding"
 	"errors"
 	"fmt"
-	"net"
 	"net/url"
+	"os"
+	"path"
 	"reflect"
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+
+	"github.com/alecthomas/kong"
 
 	"rackcache/cmd/rackcache/internal/flagtype"
 	"rackcache/pagecache"
@@ -100,19 +105,56 @@ func (k *diskKind) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// An address is one to listen on.
-type address string
+// A filePath is refused if it relies on a shell. The service has none, and its home is not
+// the operator's, so expanding it here would only hide the mistake from a check.
+type filePath string
 
-func (a *address) UnmarshalText(text []byte) error {
-	_, port, err := net.SplitHostPort(string(text))
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
+func (p *filePath) UnmarshalText(text []byte) error {
+	first, _, _ := strings.Cut(string(text), "/")
+	if _, err := os.Lstat(first); err != nil && (strings.HasPrefix(first, "~") || strings.HasPrefix(first, "$")) {
+		return fmt.Errorf("only a shell expands the %s of %q; write the full path", first, text)
 	}
-	if err != nil {
-		return fmt.Errorf("%q is not an address with a port, such as 127.0.0.1:8080, or :8080 for every network", text)
-	}
-	*a = address(text)
+	*p = filePath(text)
 	return nil
+}
+
+// A wordList is a setting that repeats, and whose values hold neither commas nor spaces,
+// so that either separates them. An empty one is not the same as nil, which is unset.
+type wordList[T any] []T
+
+// Decode implements kong.MapperValue.
+func (l *wordList[T]) Decode(ctx *kong.DecodeContext) error {
+	var text string
+	if err := ctx.Scan.PopValueInto("value", &text); err != nil {
+		return err
+	}
+	*l = append(wordList[T]{}, *l...)
+	for _, word := range strings.FieldsFunc(text, func(c rune) bool { return c == ',' || unicode.IsSpace(c) }) {
+		item := new(T)
+		if err := any(item).(encoding.TextUnmarshaler).UnmarshalText([]byte(word)); err != nil {
+			return err
+		}
+		*l = append(*l, *item)
+	}
+	return nil
+}
+
+// A pattern is a name that may have the wildcards of path.Match.
+type pattern string
+
+func (p *pattern) UnmarshalText(text []byte) error {
+	if _, err := path.Match(string(text), ""); err != nil {
+		return fmt.Errorf("%q is neither a name nor a pattern such as media-*", text)
+	}
+	*p = pattern(text)
+	return nil
+}
+
+func texts(patterns []pattern) (all []string) {
+	for _, p := range patterns {
+		all = append(all, string(p))
+	}
+	return all
 }
 
 // withoutURL takes from an error of net/http the URL, which may hold a token.

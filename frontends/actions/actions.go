@@ -23,7 +23,8 @@ type Settings struct {
 	// runners say of theirs. Without either, all jobs share one scope.
 	Jobs    *Verifier
 	Runners *RunnerSecret
-	// NeedsLogin refuses a client that is neither a verified job nor logged in.
+	// NeedsLogin refuses a client that is neither a verified job nor logged in, as a
+	// server with an auth file always does.
 	NeedsLogin bool
 	// PublicURL starts the signed URLs, in place of the address that the client reached.
 	PublicURL *url.URL

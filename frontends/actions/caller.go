@@ -48,7 +48,7 @@ func (f *service) admit(r *server.Request) (*caller, error) {
 		return c, f.options.Jobs.identify(r.Context(), bearerToken(r), c)
 	case f.options.Runners != nil:
 		return nil, failure.Unauthenticated.Errorf("no runner has registered this job's token or signed its request, and it is no login")
-	case f.options.NeedsLogin:
+	case f.options.NeedsLogin || r.HasLogins():
 		return nil, failure.Unauthenticated.Errorf("%v", auth.ErrUnknown)
 	}
 	if c.readable = []string{unscoped}; r.Role >= auth.Write {

@@ -15,27 +15,32 @@ import (
 	"rackcache/origin"
 )
 
-var errLoading = errors.New("the index is loading")
+var errLoading, errStopping = errors.New("the index is loading"), errors.New("the box is stopping")
 
 // A Frontend serves the admin routes.
 type Frontend struct {
-	version string
-	started time.Time
-	metrics *metrics.Set
-	store   atomic.Pointer[origin.Store]
-	budget  atomic.Pointer[server.Budget]
-	history history
+	version  string
+	started  time.Time
+	metrics  *metrics.Set
+	store    atomic.Pointer[origin.Store]
+	budget   atomic.Pointer[server.Budget]
+	history  history
+	draining atomic.Bool
+	settings func() SettingsState
 
 	clientSettings atomic.Pointer[ClientSettings]
 }
 
 // New returns a frontend that is unready until it is given a store.
 func New(version string, set *metrics.Set) *Frontend {
-	return &Frontend{version: version, started: time.Now(), metrics: set}
+	return &Frontend{version: version, started: time.Now(), metrics: set, settings: func() SettingsState { return SettingsState{} }}
 }
 
 // SetStore makes the box ready.
 func (f *Frontend) SetStore(store *origin.Store) { f.store.Store(store) }
+
+// Drain makes the box unready for good, so that load balancers send clients elsewhere.
+func (f *Frontend) Drain() { f.draining.Store(true) }
 
 // SetBudget has the metrics tell of a budget.
 func (f *Frontend) SetBudget(budget *server.Budget) { f.budget.Store(budget) }
@@ -70,6 +75,9 @@ func (f *Frontend) Health() error {
 	store := f.store.Load()
 	if store == nil {
 		return errLoading
+	}
+	if f.draining.Load() {
+		return errStopping
 	}
 	return store.Health()
 }

@@ -28,6 +28,7 @@ func (f *Frontend) serveMetrics(r *server.Request, exported func(name string) bo
 	if budget := f.budget.Load(); budget != nil {
 		s.addBudget(budget)
 	}
+	s.addSettings(f.settings())
 	s.addProcess()
 	var text bytes.Buffer
 	s.set.WritePrometheus(&text)

@@ -35,8 +35,9 @@ func (f *Frontend) recipesFor(r *server.Request) []recipes.Recipe {
 		VerifiesJobs: s.VerifiesJobs, SharesSecret: s.SharesSecret, ForwardsArtifacts: s.ForwardsArtifacts,
 	}
 	if box.URL == nil {
-		scheme, host, _ := strings.Cut(r.BaseURL(), "://")
-		box.URL = &url.URL{Scheme: scheme, Host: host}
+		scheme, rest, _ := strings.Cut(r.BaseURL(), "://")
+		host, prefix, _ := strings.Cut(rest, "/")
+		box.URL = (&url.URL{Scheme: scheme, Host: host, Path: "/"}).JoinPath(prefix)
 	}
 	if r.Tenant != "" { // Nobody reaches a namespace without a token.
 		box.Anonymous = auth.None

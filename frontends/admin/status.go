@@ -22,6 +22,9 @@ type status struct {
 	Version       string           `json:"version"`
 	Ready         bool             `json:"ready"`
 	Problem       string           `json:"problem,omitempty"`
+	ReloadProblem string           `json:"reload_problem,omitempty"`
+	NeedRestart   []string         `json:"need_restart,omitempty"`
+	Warnings      []string         `json:"warnings,omitempty"`
 	UptimeSeconds int64            `json:"uptime_seconds"`
 	Store         *storeStatus     `json:"store,omitempty"`
 	Devices       []deviceStatus   `json:"devices,omitempty"`
@@ -119,6 +122,10 @@ func (f *Frontend) serveStatus(r *server.Request) {
 	}
 	if err := f.Health(); err != nil {
 		reply.Ready, reply.Problem = false, err.Error()
+	}
+	settings := f.settings()
+	if reply.NeedRestart, reply.Warnings = settings.NeedRestart, settings.Warnings; settings.ReloadProblem != nil {
+		reply.ReloadProblem = settings.ReloadProblem.Error()
 	}
 	if store := f.store.Load(); store != nil {
 		reply.Store, reply.Buckets = describe(store)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -31,6 +32,7 @@ func PrintStatus(w io.Writer, reply []byte) error {
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "rackcache %s, up for %v\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second)
+	printSettings(table, &s)
 	if s.Store != nil {
 		printStore(table, s.Store)
 	}
@@ -60,6 +62,18 @@ func isTerminal(w io.Writer) bool {
 	}
 	info, err := file.Stat()
 	return err == nil && info.Mode()&os.ModeCharDevice != 0
+}
+
+func printSettings(w io.Writer, s *status) {
+	if s.ReloadProblem != "" {
+		fmt.Fprintf(w, "The latest reload has failed, so older logins or settings are in force: %q\n", s.ReloadProblem)
+	}
+	if len(s.NeedRestart) > 0 {
+		fmt.Fprintln(w, "Changed settings that take effect only at a restart:", strings.Join(s.NeedRestart, ", "))
+	}
+	for _, warning := range s.Warnings {
+		fmt.Fprintln(w, "Warning:", warning)
+	}
 }
 
 func size[T int64 | uint64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }

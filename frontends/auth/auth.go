@@ -4,6 +4,7 @@ package auth
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
@@ -11,6 +12,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/crypto/bcrypt"
 
@@ -71,55 +73,84 @@ func (id Identity) May(needed Role) error {
 
 // A Gate checks credentials. It is safe for concurrent use.
 type Gate struct {
-	path      string
-	anonymous Role
-	logins    atomic.Pointer[logins]
+	policy atomic.Pointer[policy]
 	// hashing lets wrong passwords take one core at most.
 	hashing chan struct{}
 }
 
-type logins struct {
-	tokens    map[digest]Identity
+// A policy is what was in force between two reloads. It is never changed.
+type policy struct {
+	anonymous Role
+	path      string
+	file      contents
+	tokens    map[digest]*Entry
 	passwords map[string]*password
-	byName    map[string]Entry
 }
 
 type digest = [sha256.Size]byte
 
 // A password remembers its latest right and wrong guess, to spare each request bcrypt.
 type password struct {
-	Identity
-	hash         []byte
+	*Entry
 	right, wrong atomic.Pointer[digest]
 }
 
 // NewGate reads an auth file. If path is empty, credentials are ignored.
 func NewGate(path string, anonymous Role) (*Gate, error) {
-	g := &Gate{path: path, anonymous: anonymous, hashing: make(chan struct{}, 1)}
+	g := &Gate{hashing: make(chan struct{}, 1)}
+	g.policy.Store(&policy{path: path, anonymous: anonymous})
 	return g, g.Reload()
 }
 
 // HasFile reports whether anyone can log in.
-func (g *Gate) HasFile() bool { return g.path != "" }
+func (g *Gate) HasFile() bool { return g.policy.Load().path != "" }
+
+// Anonymous returns the role of a client that has not logged in.
+func (g *Gate) Anonymous() Role { return g.policy.Load().anonymous }
 
 // Reload reads the file again. On an error the old logins stay.
 func (g *Gate) Reload() error {
-	if !g.HasFile() {
-		return nil
+	now := g.policy.Load()
+	return g.Load(now.path, now.anonymous)
+}
+
+// Load is Reload with other settings. On an error, anonymous clients can still lose
+// rights, but gain none. Loads must not overlap.
+func (g *Gate) Load(path string, anonymous Role) (err error) {
+	var file contents
+	if path != "" {
+		file, err = read(path)
 	}
-	entries, err := List(g.path)
 	if err != nil {
+		kept := *g.policy.Load()
+		kept.anonymous = min(kept.anonymous, anonymous)
+		g.policy.Store(&kept)
 		return err
 	}
-	loaded := &logins{map[digest]Identity{}, map[string]*password{}, map[string]Entry{}}
-	for _, e := range entries {
-		if loaded.byName[e.Name] = e; e.IsToken() {
-			loaded.tokens[e.token] = e.Identity
+	g.policy.Store(newPolicy(path, anonymous, file))
+	return nil
+}
+
+func newPolicy(path string, anonymous Role, file contents) *policy {
+	p := &policy{anonymous, path, file, map[digest]*Entry{}, map[string]*password{}}
+	for _, e := range file.logins {
+		if e.IsToken() {
+			p.tokens[e.token] = &e
 		} else {
-			loaded.passwords[e.Name] = &password{Identity: e.Identity, hash: e.bcrypt}
+			p.passwords[e.Name] = &password{Entry: &e}
 		}
 	}
-	g.logins.Store(loaded)
+	return p
+}
+
+// successor returns the login that has the same name and secret here, or nil.
+func (p *policy) successor(old *Entry) *Entry {
+	if found := p.tokens[old.token]; old.IsToken() && found != nil && found.Name == old.Name {
+		return found
+	}
+	if found := p.passwords[old.Name]; found != nil && bytes.Equal(found.bcrypt, old.bcrypt) {
+		return found.Entry
+	}
 	return nil
 }
 
@@ -132,37 +163,59 @@ func (g *Gate) Identify(authorizations [][]byte) Identity {
 type Grant struct {
 	Identity
 	gate   *Gate
-	logins *logins
+	policy *policy
+	// login is nil for an anonymous client. It is set without a name for an expired token.
+	login *Entry
 }
 
 // Admit returns the client that sent these values of Authorization. Of several the
 // highest role counts, as Buck sends two. Wrong ones alone give no role at all, so
 // that a revoked token is noticed. Blank ones are as good as none.
 func (g *Gate) Admit(ctx context.Context, authorizations [][]byte) Grant {
-	if !g.HasFile() || !slices.ContainsFunc(authorizations, hasSecret) {
-		return Grant{Identity: Identity{Role: g.anonymous}}
+	best := Grant{gate: g, policy: g.policy.Load()}
+	if best.policy.path == "" || !slices.ContainsFunc(authorizations, hasSecret) {
+		best.Role = best.policy.anonymous
+		return best
 	}
 	const mostHeaders = 4
-	best := Grant{gate: g, logins: g.logins.Load()}
 	for _, authorization := range authorizations[:min(len(authorizations), mostHeaders)] {
-		if id := g.check(ctx, best.logins, authorization); id.Role > best.Role {
-			best.Identity = id
+		switch e := g.check(ctx, best.policy, authorization); {
+		case e == nil:
+		case e.expired():
+			best.login = cmp.Or(best.login, e)
+		case e.Role > best.Role:
+			best.Identity, best.login = e.Identity, e
 		}
 	}
 	return best
 }
 
+// May is that of the Identity, and also tells a client that its token has expired.
+func (g *Grant) May(needed Role) error {
+	if g.Role < needed && g.Name == "" && g.login != nil {
+		return fmt.Errorf("%w: this token expired at %s", ErrUnknown, g.login.Expires.Format(time.RFC3339))
+	}
+	return g.Identity.May(needed)
+}
+
 // Check returns ErrUnknown or ErrDenied if a reload has since removed the login, given
 // it another secret or tenant, or taken its right to write.
 func (g *Grant) Check() error {
-	if g.Name == "" || g.gate.logins.Load() == g.logins {
+	if g.gate == nil {
 		return nil
 	}
-	then, now := g.logins.byName[g.Name], g.gate.logins.Load().byName[g.Name]
-	if now.token != then.token || !bytes.Equal(now.bcrypt, then.bcrypt) || now.Tenant != then.Tenant {
+	now := g.gate.policy.Load()
+	switch {
+	case now == g.policy, g.Name == "" && g.Role < Write:
+		return nil
+	case g.Name == "":
+		return Identity{Role: now.anonymous}.May(Write)
+	}
+	login := now.successor(g.login)
+	if login == nil || login.expired() || login.Tenant != g.Tenant {
 		return fmt.Errorf("%w: this login was revoked during the request", ErrUnknown)
 	}
-	return now.May(min(g.Role, Write))
+	return login.May(min(g.Role, Write))
 }
 
 // blankPairs are the values of Basic that have no secret in them.
@@ -185,7 +238,8 @@ func hasSecret(authorization []byte) bool {
 	return len(authorization) > 0
 }
 
-func (g *Gate) check(ctx context.Context, known *logins, authorization []byte) Identity {
+// check returns nil for a wrong credential.
+func (g *Gate) check(ctx context.Context, known *policy, authorization []byte) *Entry {
 	scheme, value, _ := bytes.Cut(authorization, []byte(" "))
 	value = bytes.TrimSpace(value)
 	if bytes.EqualFold(scheme, []byte("Bearer")) {
@@ -193,20 +247,20 @@ func (g *Gate) check(ctx context.Context, known *logins, authorization []byte) I
 	}
 	pair, err := base64.StdEncoding.AppendDecode(make([]byte, 0, 128), value)
 	if err != nil || !bytes.EqualFold(scheme, []byte("Basic")) {
-		return Identity{}
+		return nil
 	}
 	user, secret, _ := bytes.Cut(pair, []byte(":"))
 	if len(secret) == 0 { // As in https://TOKEN@host.
 		return known.tokens[sha256.Sum256(user)]
 	}
 	guess := sha256.Sum256(secret)
-	if id, found := known.tokens[guess]; found {
-		return id
+	if e := known.tokens[guess]; e != nil {
+		return e
 	}
 	if p := known.passwords[string(user)]; p != nil && g.matches(ctx, p, secret, guess) {
-		return p.Identity
+		return p.Entry
 	}
-	return Identity{}
+	return nil
 }
 
 func (p *password) recall(guess digest) (right, known bool) {
@@ -228,7 +282,7 @@ func (g *Gate) matches(ctx context.Context, p *password, secret []byte, guess di
 	if right, known := p.recall(guess); known {
 		return right
 	}
-	if bcrypt.CompareHashAndPassword(p.hash, bytes.Clone(secret)) != nil {
+	if bcrypt.CompareHashAndPassword(p.bcrypt, bytes.Clone(secret)) != nil {
 		p.wrong.Store(new(guess))
 		return false
 	}

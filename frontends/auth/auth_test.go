@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -90,6 +91,7 @@ func TestBadLinesAreNamedWithoutTheirSecrets(t *testing.T) {
 	for line, words := range map[string]string{
 		"secret": "name:hash", "a:secret": "htpasswd -B", "a:$apr1$secret": "htpasswd -B", "a:" + token[:40]: "damaged",
 		"a:" + token + ":secret": "read, write or admin", "first:" + token: "already",
+		"a:" + token + ":read::secret": "expiry", "@a:secret": "read, write or admin", "@first:read": "is a token",
 	} {
 		_, err := parse("auth", []string{"first:" + token, "", line})
 		if err == nil || !strings.HasPrefix(err.Error(), "auth:3: ") || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "secret") {
@@ -99,16 +101,22 @@ func TestBadLinesAreNamedWithoutTheirSecrets(t *testing.T) {
 }
 
 func FuzzLinesAndHeaders(f *testing.F) {
-	f.Add("ci:"+tokenScheme+strings.Repeat("0", 64)+":admin:team", basic("ci:x"))
+	f.Add("ci:"+tokenScheme+strings.Repeat("0", 64)+":admin:team:2030-01-31T12:00:00Z\n@alice:read:team", basic("ci:x"))
 	f.Fuzz(func(t *testing.T, line, authorization string) {
-		e, err := parseLine(line)
+		file, err := parse("auth", strings.Split(line, "\n"))
 		if err != nil {
 			return
 		}
-		g := &Gate{path: "auth"}
-		g.logins.Store(&logins{tokens: map[digest]Identity{e.token: e.Identity}})
-		if e.Role == None || strings.ContainsAny(e.Tenant, "/@") || identify(g, authorization) != (Identity{}) {
-			t.Fatalf("got %+v", e)
+		for _, e := range file.logins {
+			if e.Role == None || strings.ContainsAny(e.Tenant, "/@") {
+				t.Fatalf("got %+v", e)
+			}
+		}
+		g := new(Gate)
+		// A password's cost is the fuzzer's to choose, so only tokens are tried.
+		g.policy.Store(newPolicy("auth", None, contents{logins: slices.DeleteFunc(file.logins, func(e Entry) bool { return !e.IsToken() })}))
+		if id := identify(g, authorization); id != (Identity{}) {
+			t.Fatalf("got %+v", id)
 		}
 	})
 }

@@ -57,7 +57,7 @@ func (f *Frontend) fetch(r *server.Request) {
 	}
 	t.meter = f.meters.of(t.object.Kind)
 	t.requests = t.meter.begin(r.HTTP.IsHead(), t.first, t.last)
-	t.object.Landed = t.countDownload
+	t.object.Landed, t.object.OnlyFromBuckets = t.countDownload, r.HasLogins()
 
 	err := t.respond(r, began)
 	if errors.Is(err, errDamaged) { // The page is a miss by now.

@@ -2,7 +2,6 @@ package server
 
 import (
 	"bytes"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -64,7 +63,7 @@ func (s *Server) admit(socket *net.TCPConn) {
 // dispatch passes a connection to the server for its version of HTTP.
 func (s *Server) dispatch(socket *net.TCPConn, account *budget.Account) {
 	_ = socket.SetDeadline(time.Now().Add(StallTimeout)) // If it fails, so does the read.
-	conn, isHTTP2, err := s.identify(socket)
+	conn, isHTTP2, err := s.identify(socket, account)
 	switch {
 	case err != nil || socket.SetDeadline(time.Time{}) != nil:
 		_ = socket.Close()
@@ -76,25 +75,30 @@ func (s *Server) dispatch(socket *net.TCPConn, account *budget.Account) {
 	}
 }
 
-func (s *Server) identify(socket *net.TCPConn) (conn net.Conn, isHTTP2 bool, err error) {
-	if s.tls == nil {
-		isHTTP2, err = startsWithPreface(socket)
-		return socket, isHTTP2, err
+func (s *Server) identify(socket *net.TCPConn, account *budget.Account) (conn net.Conn, isHTTP2 bool, err error) {
+	if s.options.Proxies.trust(account.Peer.Addr()) {
+		if account.Peer, err = readProxyHeader(socket, account.Peer); err != nil {
+			return nil, false, err
+		}
 	}
-	secure := tls.Server(socket, s.tls)
-	err = secure.HandshakeContext(s.lifetime)
-	return secure, secure.ConnectionState().NegotiatedProtocol == "h2", err
+	if s.tls == nil {
+		preface := []byte("PRI ")
+		start, err := peek(socket, len(preface), func(start []byte) bool { return !bytes.HasPrefix(preface, start) })
+		return socket, bytes.Equal(start, preface), err
+	}
+	secure, err := s.handshake(socket)
+	return secure, err == nil && secure.ConnectionState().NegotiatedProtocol == "h2", err
 }
 
-// startsWithPreface peeks and does not read, so the socket needs no wrapper to
-// replay the bytes. A wrapper would cost writev and the socket options.
-func startsWithPreface(socket *net.TCPConn) (bool, error) {
-	preface := []byte("PRI ")
+// peek returns a socket's first bytes, once they are enough or as many as the limit. It
+// does not read them, so the socket needs no wrapper to replay them. A wrapper would cost
+// writev and the socket options.
+func peek(socket *net.TCPConn, limit int, enough func(start []byte) bool) ([]byte, error) {
 	raw, err := socket.SyscallConn()
 	if err != nil {
-		return false, err
+		return nil, err
 	}
-	peeked, n := make([]byte, len(preface)), 0
+	peeked, n := make([]byte, limit), 0
 	var peekError error
 	err = raw.Read(func(fd uintptr) (done bool) {
 		n, _, peekError = unix.Recvfrom(int(fd), peeked, unix.MSG_PEEK)
@@ -104,7 +108,7 @@ func startsWithPreface(socket *net.TCPConn) (bool, error) {
 		if n == 0 {
 			peekError = io.EOF
 		}
-		return n == 0 || n == len(preface) || !bytes.HasPrefix(preface, peeked[:n])
+		return n == 0 || n == limit || enough(peeked[:n])
 	})
-	return bytes.Equal(peeked, preface), errors.Join(err, peekError)
+	return peeked[:max(n, 0)], errors.Join(err, peekError)
 }

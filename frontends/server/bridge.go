@@ -28,8 +28,12 @@ func (s *Server) startBridge() {
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			return context.WithValue(ctx, accountKey{}, s.options.Budget.Account(conn))
 		},
-		ConnState: func(_ net.Conn, state http.ConnState) {
+		ConnState: func(conn net.Conn, state http.ConnState) {
 			switch state {
+			case http.StateActive:
+				s.options.Budget.Account(conn).BeginTransfer()
+			case http.StateIdle:
+				s.options.Budget.Account(conn).EndTransfer()
 			case http.StateNew:
 				s.bridgedConnections.Add(1)
 			case http.StateClosed:

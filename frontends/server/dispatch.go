@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,8 +22,8 @@ func (s *Server) serve(exchange *fasthttp.RequestCtx) {
 		r.handle(r.route.Handle)
 	}
 	r.body.drain()
-	if s.options.Budget.Full() {
-		exchange.SetConnectionClose() // Those who wait get their turn.
+	if s.options.Budget.Full() || s.closing.Load() {
+		exchange.SetConnectionClose() // Those who wait get their turn, and a stop surprises nobody.
 	}
 	r.finish()
 }
@@ -73,11 +74,11 @@ func (r *Request) admit() bool {
 		r.Fail(fasthttp.StatusServiceUnavailable, "the cache is starting")
 		return false
 	case r.route == nil:
-		r.Fail(fasthttp.StatusNotFound, "no such route")
+		r.Fail(fasthttp.StatusNotFound, cmp.Or(r.server.options.NoRouteMessage, "no such route"))
 		return false
 	}
 	r.bind(r.route.store)
-	err := r.May(r.neededRole())
+	err := r.grant.May(r.neededRole())
 	if err == nil && r.route.MaxBodyBytes != 0 {
 		err = r.admitBody()
 	}
@@ -147,7 +148,7 @@ func (r *Request) finish() {
 
 // prepareLog copies what is gone by the time that the response has been sent.
 func (r *Request) prepareLog() {
-	client, method, path := r.HTTP.RemoteAddr(), string(r.HTTP.Method()), string(r.HTTP.URI().PathOriginal())
+	client, method, path := r.clientAddress(), string(r.HTTP.Method()), string(r.HTTP.URI().PathOriginal())
 	status := r.HTTP.Response.StatusCode()
 	r.logged = func() {
 		r.server.options.Logger.Info("request", "client", client, "login", r.Name, "method", method, "path", path,

@@ -67,17 +67,12 @@ func (r *Request) bind(store *origin.Store) {
 // HTTP/1.1, a client that has left shows only as a failed read or write.
 func (r *Request) Context() context.Context { return r.ctx }
 
-// BaseURL returns the scheme and host by which the client has reached us.
-func (r *Request) BaseURL() string {
-	host := string(r.HTTP.Host())
-	if host == "" {
-		host = r.HTTP.LocalAddr().String()
-	}
-	if r.server.tls != nil {
-		return "https://" + host
-	}
-	return "http://" + host
-}
+// HasLogins reports whether the box has an auth file.
+func (r *Request) HasLogins() bool { return r.server.options.Gate.HasFile() }
+
+// TakesChunks reports whether the client can take a reply of unknown length. One of
+// HTTP/1.0 cannot: it has no chunks, and could not tell a cut from the end.
+func (r *Request) TakesChunks() bool { return r.bridged || r.HTTP.Request.Header.IsHTTP11() }
 
 // Header returns the first value of a request header.
 func (r *Request) Header(name string) []byte { return r.HTTP.Request.Header.Peek(name) }

@@ -60,14 +60,14 @@ func (r *Request) sendRaw(contentType string, body []byte) {
 }
 
 // SendStream answers with what body writes after the handler has returned. A
-// length of -1 means chunks. An error cuts the connection, so the client notices.
-// The body is closed in any case.
+// length of -1 means chunks, and needs TakesChunks. An error cuts the connection, so
+// the client notices. The body is closed in any case.
 func (r *Request) SendStream(contentType string, length int64, body Stream) {
 	r.setContentType(contentType)
 	r.Memory.Charge(transferBytes)
 	r.download.stream = body
 	// HTTP/1.1 has trailers only after chunks, which other clients are spared.
-	if trailed, ok := body.(TrailedStream); ok && Accepts(r.Header("TE"), "trailers") && !r.bridged {
+	if trailed, ok := body.(TrailedStream); ok && Accepts(r.Header("TE"), "trailers") && !r.bridged && r.TakesChunks() {
 		r.download.trailed, r.download.header, length = trailed, &r.HTTP.Response.Header, pagecache.UnknownSize
 	}
 	r.HTTP.SetBodyStream(&r.download, int(length))

@@ -69,12 +69,17 @@ type Options struct {
 	// RoutesOverHTTP2 serves GET and HEAD of the routes over HTTP/2 as well,
 	// instead of handing those connections on.
 	RoutesOverHTTP2 bool
+	// Proxies may be nil.
+	Proxies *Proxies
+	// NoRouteMessage, if set, is the text of the 404 for a path without a route.
+	NoRouteMessage string
 }
 
 // A Server serves routes over HTTP/1.1, and hands HTTP/2 connections on.
 type Server struct {
 	options      Options
 	tls          *tls.Config
+	failures     *handshakeFailures // nil without TLS
 	http         fasthttp.Server
 	bridge       *http.Server // nil unless RoutesOverHTTP2
 	http1, http2 *handoff
@@ -82,6 +87,8 @@ type Server struct {
 	requests     sync.Pool
 
 	bridgedConnections atomic.Int64
+	// closing has each reply end its connection.
+	closing atomic.Bool
 	// accepting is the listeners, and the connections that have not yet spoken.
 	accepting sync.WaitGroup
 	// lifetime ends when requests that are still running should give up.
@@ -116,7 +123,12 @@ func New(options Options) *Server {
 		CloseOnShutdown:              true,
 		LazyRequestTime:              true,
 		ConnState: func(conn net.Conn, state fasthttp.ConnState) {
-			if state == fasthttp.StateClosed {
+			switch state {
+			case fasthttp.StateActive:
+				options.Budget.Account(conn).BeginTransfer()
+			case fasthttp.StateIdle:
+				options.Budget.Account(conn).EndTransfer()
+			case fasthttp.StateClosed:
 				options.Budget.Account(conn).Close()
 			}
 		},
@@ -131,7 +143,7 @@ func New(options Options) *Server {
 		if options.RoutesOverHTTP2 {
 			slices.Reverse(protocols)
 		}
-		s.tls = options.TLS.config(protocols)
+		s.tls, s.failures = options.TLS.config(protocols), newHandshakeFailures(options.Metrics)
 	}
 	return s
 }
@@ -154,7 +166,7 @@ func (s *Server) Adopt(listener net.Listener) error {
 		return fmt.Errorf("%v is not a TCP socket", listener.Addr())
 	}
 	if err := limitStalls(socket); err != nil {
-		return err
+		return fmt.Errorf("set the timeouts of the socket %v, which must be plain TCP: %w", listener.Addr(), err)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -182,20 +194,24 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}
 	s.listeners = nil
 	s.mu.Unlock()
-	s.awaitAccepted(ctx)
+	s.closing.Store(true)
+	s.awaitClients(ctx)
 	if s.bridge != nil {
 		err = errors.Join(err, s.bridge.Shutdown(ctx))
 	}
 	return errors.Join(err, s.http.ShutdownWithContext(ctx), s.http1.Close(), s.http2.Close())
 }
 
-// awaitAccepted lets a client that has only just connected have its request served.
-func (s *Server) awaitAccepted(ctx context.Context) {
-	const grace = 500 * time.Millisecond
-	ctx, accepted := context.WithTimeout(ctx, grace)
+// awaitClients lets a client that has only just connected have its request served, and one
+// that is between two requests learn of the stop from a reply and not from a reset.
+func (s *Server) awaitClients(ctx context.Context) {
+	const grace, betweenRequests = 500 * time.Millisecond, 100 * time.Millisecond
+	ctx, done := context.WithTimeout(ctx, grace)
 	go func() {
-		s.accepting.Wait()
-		accepted()
+		if s.accepting.Wait(); s.Connections() > 0 {
+			time.Sleep(betweenRequests)
+		}
+		done()
 	}()
 	<-ctx.Done()
 }

@@ -79,6 +79,22 @@ func CheckSet(volumes []Volume) (err error) {
 	return err
 }
 
+// Review returns why ProvisionSet would fail, and the failures of volumes that it would go on
+// without. Like CheckSet, it only reads. One that the caller may not open is a mere failure.
+func Review(volumes []Volume) (failures []error, err error) {
+	s, err := examineSet(volumes, blockdev.Peek)
+	if !isRefusal(err) && errors.Is(err, fs.ErrPermission) {
+		return []error{err}, nil
+	}
+	for _, m := range s {
+		if m.err != nil {
+			failures = append(failures, m.err)
+		}
+	}
+	s.close()
+	return failures, err
+}
+
 // CheckDistinct refuses a list that has one device or file under two names.
 func CheckDistinct(volumes []Volume) error {
 	if len(volumes) > pagecache.MaxDevices {

@@ -128,9 +128,9 @@ func (v Volume) openExisting(access blockdev.Access) (*blockdev.File, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		// A file under /dev would quietly fill RAM in place of a mistyped device.
 		if absolute, _ := filepath.Abs(path); v.Kind == Block || isDeviceName(absolute) {
-			return nil, fmt.Errorf("there is no block device %s", path)
+			return nil, fmt.Errorf("there is no block device %s; %s", path, pathAdvice(path, "lsblk lists those that there are"))
 		}
-		return nil, nil
+		return nil, v.checkNewFile()
 	} else if err != nil {
 		return nil, err
 	}
@@ -141,6 +141,35 @@ func (v Volume) openExisting(access blockdev.Access) (*blockdev.File, error) {
 		return nil, errors.Join(err, file.Close())
 	}
 	return file, nil
+}
+
+// checkNewFile makes no directory, since a missing one may be a missing mount.
+func (v Volume) checkNewFile() error {
+	directory := filepath.Dir(v.filePath())
+	free, err := blockdev.FreeSpace(directory)
+	if errors.Is(err, fs.ErrNotExist) {
+		return missingDirectory(fmt.Sprintf("the directory %s does not exist; %s", directory, pathAdvice(v.Path, "make or mount it, or correct the path")))
+	}
+	if wanted := max(v.Capacity, pagecache.MinCapacity); err == nil && wanted > free {
+		return refuseRoom(v.filePath(), free, wanted)
+	}
+	return err
+}
+
+type missingDirectory string
+
+func (m missingDirectory) Error() string { return string(m) }
+func (missingDirectory) Unwrap() error   { return fs.ErrNotExist }
+
+func pathAdvice(path, otherwise string) string {
+	if strings.Contains(path, ",/") || strings.Contains(path, " /") {
+		return "for several paths, repeat the flag or write a list"
+	}
+	return otherwise
+}
+
+func refuseRoom(path string, available, wanted int64) error {
+	return refuse("%s has room for %s, too little for a store of %s; nothing was changed; give a smaller capacity, or another path", path, size(available), size(wanted))
 }
 
 // prepare works on the file, which it creates if there is none. On failure it closes the
@@ -248,8 +277,7 @@ func (v Volume) chooseCapacity(file *blockdev.File) (int64, error) {
 		capacity = v.Capacity
 	}
 	if capacity > available || capacity < pagecache.MinCapacity {
-		return 0, refuse("%s has room for %s, too little for a store of %s; nothing was changed",
-			file.Path(), size(available), size(max(capacity, pagecache.MinCapacity)))
+		return 0, refuseRoom(file.Path(), available, max(capacity, pagecache.MinCapacity))
 	}
 	return capacity, nil
 }

@@ -71,6 +71,9 @@ func (c *Client) Do(method, path, headers string, sink io.Writer, body ...[]byte
 	if _, err := request.WriteTo(c.conn); err != nil {
 		return err
 	}
+	if _, err := c.reader.Peek(1); err != nil { // fasthttp would turn any cause, such as a TLS alert, into EOF.
+		return err
+	}
 	if err := c.reply.Read(c.reader); err != nil {
 		return err
 	}

@@ -120,6 +120,17 @@ function showClients(recipes) {
     ]))));
 }
 
+function showSettings({ reload_problem: problem, need_restart: names, warnings = [] }) {
+  const lines = [
+    problem && element("p", "bad", `The latest reload has failed, so older logins or settings are in force: ${problem}`),
+    names && element("p", "bad", `Changed settings that take effect only at a restart: ${names.join(", ")}`),
+    ...warnings.map((warning) => element("p", "", warning)),
+  ].filter(Boolean);
+  byId("settings-section").hidden = lines.length === 0;
+  // It is left alone while it is the same, so that a command in it can be selected.
+  if (byId("settings").textContent !== lines.map((line) => line.textContent).join("")) byId("settings").replaceChildren(...lines);
+}
+
 function showState(ready, text) {
   Object.assign(byId("state"), { className: ready ? "badge ready" : "badge", textContent: text });
 }
@@ -134,6 +145,7 @@ async function refresh() {
     showState(status.ready && !lost, status.ready ? `ready${lost && `, but without ${lost}`}` : status.problem);
     byId("about").textContent = `${location.host} · ${status.version} · up for ${period(status.uptime_seconds)}`;
     if (status.store) showStore(status.store);
+    showSettings(status);
     showCharts(status);
     showTables(status);
   } catch (error) {

@@ -2,6 +2,7 @@ package textfile
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -15,7 +16,9 @@ func Rewrite(path string, compose func() (string, error)) error {
 		path = target
 	}
 	directory, err := os.Open(filepath.Dir(path))
-	if err != nil {
+	if errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("the directory %s does not exist; make it, or correct the path", filepath.Dir(path))
+	} else if err != nil {
 		return err
 	}
 	defer directory.Close()
@@ -29,7 +32,7 @@ func Rewrite(path string, compose func() (string, error)) error {
 
 	next, err := os.CreateTemp(directory.Name(), "."+filepath.Base(path))
 	if err != nil {
-		return err
+		return fmt.Errorf("%s cannot be changed, as its directory cannot be written: %w", path, errors.Unwrap(err))
 	}
 	defer os.Remove(next.Name())
 	_, err = next.WriteString(text)

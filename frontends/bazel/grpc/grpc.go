@@ -6,6 +6,7 @@ package grpc
 import (
 	"context"
 	"net"
+	"sync/atomic"
 
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection"
@@ -23,6 +24,7 @@ const apiPackage = "build.bazel.remote.execution.v2."
 type Server struct {
 	rpc      *rpc.Server
 	partials *partials
+	draining atomic.Bool
 	stopping chan struct{}
 }
 
@@ -81,6 +83,9 @@ func unary(answer func(c call, request []byte) (rpc.Message, error)) func(call) 
 func (s *Server) Serve(listener net.Listener) {
 	_ = s.rpc.Serve(listener) // Its only errors are the listener's end and Shutdown.
 }
+
+// Drain has health checks fail from now on. All calls are still served.
+func (s *Server) Drain() { s.draining.Store(true) }
 
 // Shutdown waits for the calls under way until ctx ends, and then cuts them.
 func (s *Server) Shutdown(ctx context.Context) error {

@@ -24,7 +24,7 @@ func (h *healthService) statusOf(service string) healthpb.HealthCheckResponse_Se
 	// Probes that were set up for bazel-remote give the method as the service.
 	case !known && service != "" && service != healthpb.Health_Check_FullMethodName:
 		return healthpb.HealthCheckResponse_SERVICE_UNKNOWN
-	case h.health() != nil:
+	case h.health() != nil || h.server.draining.Load():
 		return healthpb.HealthCheckResponse_NOT_SERVING
 	}
 	return healthpb.HealthCheckResponse_SERVING

@@ -17,9 +17,9 @@ func (f frontend) getBlob(r *server.Request, digest bazel.Digest) error {
 		return err
 	}
 	// A range and HEAD's length are about the plain bytes, which are also the answer for a
-	// blob that is still arriving.
+	// blob that is still arriving, and for a client that must be told the length.
 	part := r.Header("Range")
-	if part != nil || r.HTTP.IsHead() || blob.Local == nil || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
+	if part != nil || r.HTTP.IsHead() || blob.Local == nil || !r.TakesChunks() || !server.Accepts(r.Header("Accept-Encoding"), "zstd") {
 		return f.cache.OfRead(r.SendFound(blob, part))
 	}
 	r.HTTP.Response.Header.SetContentEncoding("zstd")

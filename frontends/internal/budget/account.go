@@ -4,15 +4,18 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // An Account is the memory of one connection. It is safe for concurrent use.
 type Account struct {
+	// Peer is the other end, or the client that a PROXY header names in its place. It is
+	// settled before the first request.
+	Peer netip.AddrPort
+
 	budget *Budget
 	socket *net.TCPConn // nil if it is not one, and then it is never shed
 	ctx    context.Context
@@ -22,6 +25,8 @@ type Account struct {
 	requests, clientWaits atomic.Int64
 	// starts counts the times that it has gone from no request to one.
 	starts atomic.Int64
+	// idlePeriods counts the times that its last transfer has ended.
+	transfers, idlePeriods atomic.Int64
 	// ends counts its requests that are over.
 	ends atomic.Int64
 
@@ -76,6 +81,10 @@ func (b *Budget) Account(conn net.Conn) *Account {
 func (b *Budget) newAccount(ctx context.Context, socket *net.TCPConn) *Account {
 	a := &Account{budget: b, socket: socket, retryTurn: make(chan struct{}, 1)}
 	a.ctx, a.cancel = context.WithCancel(ctx)
+	if socket != nil {
+		remote, _ := socket.RemoteAddr().(*net.TCPAddr)
+		a.Peer = netip.AddrPortFrom(remote.AddrPort().Addr().Unmap(), remote.AddrPort().Port())
+	}
 	return a
 }
 
@@ -162,15 +171,10 @@ func (a *Account) shed() {
 	a.Reset()
 }
 
-// MovedBytes returns what the connection has carried in both directions. The
-// kernel counts that anyway, so transfers pay nothing for it.
-func (a *Account) MovedBytes() (moved int64) {
-	a.control(func(fd uintptr) {
-		if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
-			moved = int64(info.Bytes_acked + info.Bytes_received)
-		}
-	})
-	return moved
+// MovedBytes returns what the connection has carried in both directions.
+func (a *Account) MovedBytes() int64 {
+	info, _ := a.socketInfo()
+	return int64(info.Bytes_acked + info.Bytes_received)
 }
 
 // control reports false for a socket that is closed.

@@ -6,6 +6,7 @@ package gocache
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
@@ -33,8 +34,8 @@ type Options struct {
 	MaxBytes  int64
 	// Warnings are for the user's terminal.
 	Warnings io.Writer
-	// Insecure accepts any certificate.
-	Insecure bool
+	// TLS may be nil, for the system's authorities.
+	TLS *tls.Config
 }
 
 type request struct {

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"crypto/tls"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -68,7 +67,7 @@ type remote struct {
 func newRemote(options Options, local *directory) *remote {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxIdleConnsPerHost, transport.DisableCompression = parallelGets+workers, true
-	transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: options.Insecure}
+	transport.TLSClientConfig = options.TLS
 	r := &remote{options: options, base: options.URL, local: local, client: &http.Client{Transport: transport}}
 	r.waiting, r.sending, r.settled = make(chan pendingUpload, maxWaiting), make(chan struct{}, uploaders), map[string]bool{}
 	if !strings.Contains(r.base.Path+"/", "/kv/") {
@@ -100,6 +99,13 @@ func (r *remote) note(err error) {
 		err = failure.Err // Its URL may hold a token.
 	}
 	r.warning.Do(func() { fmt.Fprintf(r.options.Warnings, "rackcache: going on without %s: %v\n", r.base.Host, err) })
+}
+
+// refusal has the box's own words, such as that it wants TLS, or that a token has expired.
+func refusal(reply *http.Response) error {
+	text, _ := io.ReadAll(io.LimitReader(reply.Body, 200))
+	reason, _, _ := strings.Cut(string(text), "\n")
+	return fmt.Errorf("%s: %q", reply.Status, reason)
 }
 
 func transferTime(bytes int64) time.Duration {
@@ -144,7 +150,7 @@ func (r *remote) lookUp(method string, action []byte, use func(*http.Response) e
 		if absent = reply.StatusCode == http.StatusNotFound; absent {
 			return nil
 		} else if reply.StatusCode != http.StatusOK {
-			return errors.New(reply.Status)
+			return refusal(reply)
 		}
 		return use(reply)
 	}))
@@ -219,7 +225,7 @@ func (r *remote) upload(u pendingUpload) error {
 			r.readOnly.Store(true)
 		case http.StatusOK, http.StatusCreated, http.StatusNoContent, http.StatusRequestEntityTooLarge:
 		default:
-			return errors.New(reply.Status)
+			return refusal(reply)
 		}
 		return nil
 	})

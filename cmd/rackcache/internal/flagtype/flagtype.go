@@ -44,7 +44,7 @@ type WebAddress struct{ Parsed *url.URL }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *WebAddress) UnmarshalText(text []byte) (err error) {
 	if a.Parsed, err = url.Parse(string(text)); err != nil || a.Parsed.Scheme != "http" && a.Parsed.Scheme != "https" || a.Parsed.Host == "" {
-		return errors.New("a URL starts with http:// or https://, and a host")
+		return errors.New("a URL starts with http:// or https://, and a host, as in http://box:8080")
 	}
 	return nil
 }

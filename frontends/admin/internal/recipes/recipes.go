@@ -138,7 +138,7 @@ func (c *client) noteFor(v view) string {
 	case v.TLS() && c.lacksTLS:
 		notes = append(notes, "This client has no TLS, so it needs a proxy that adds it.")
 	case v.SelfSigned && !c.skipsVerification:
-		notes = append(notes, "This client verifies the box's certificate, so the box needs --tls-cert in place of --tls-self.")
+		notes = append(notes, "This client verifies the box's certificate, so add self-signed.crt from the box's state directory to the authorities that it trusts, or use --tls-cert.")
 	}
 	if v.ClientCertificates && !c.showsCertificate {
 		notes = append(notes, "The box asks for a client certificate, which these lines do not supply.")

@@ -23,7 +23,7 @@ func (s *Server) admit(c *Call, needs auth.Role) error {
 	}
 	c.grant = s.options.Gate.Admit(c.Context(), sent)
 	c.Identity = c.grant.Identity
-	if err := c.May(needs); err != nil {
+	if err := c.grant.May(needs); err != nil {
 		return err
 	}
 	c.Store = s.options.Store.Bind(c.Context(), origin.Caller{Tenant: c.Tenant, Login: c.Name, Permit: &c.grant})
@@ -58,7 +58,11 @@ func (r registrar) RegisterService(service *grpc.ServiceDesc, implementation any
 	guarded.Streams = slices.Clone(service.Streams)
 	for i, method := range service.Streams {
 		guarded.Streams[i].Handler = r.handler(Method{method.StreamName, r.needs, func(c *Call) error {
-			c.Memory.BeginClientWait() // These streams last for as long as their clients like.
+			// These streams last for as long as their clients like, so no stop waits for them.
+			account := c.replies.connection.account
+			account.EndTransfer()
+			defer account.BeginTransfer()
+			c.Memory.BeginClientWait()
 			defer c.Memory.EndClientWait()
 			return method.Handler(implementation, c.stream)
 		}})

@@ -65,6 +65,7 @@ type Call struct {
 func (s *Server) begin(stream grpc.ServerStream) *Call {
 	connection := connectionOf(stream.Context())
 	connection.account.BeginRequest()
+	connection.account.BeginTransfer()
 	c := &Call{stream: stream, Memory: new(connection.account.NewLease()), stallTimeout: s.options.StallTimeout}
 	c.replies = &replyQueue{memory: c.Memory, connection: connection, emptied: make(chan struct{}, 1)}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
@@ -103,6 +104,7 @@ func (c *Call) end() {
 	}
 	c.replies.close()
 	c.replies.connection.account.EndRequest()
+	c.replies.connection.account.EndTransfer()
 }
 
 // Context ends with the call.

@@ -83,8 +83,10 @@ func (c *connection) addQueued(bytes int64) {
 	switch c.queuedBytes.Add(bytes) {
 	case bytes:
 		c.account.Charge(socketBufferBytes)
+		c.account.BeginTransfer()
 	case 0:
 		c.account.Charge(-socketBufferBytes)
+		c.account.EndTransfer()
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
-	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/auth"
@@ -101,8 +101,8 @@ func (s *Server) handler(method Method) grpc.StreamHandler {
 			return fmt.Sprintf(`rackcache_grpc_requests_total{method=%q,code=%q}`, method.Name, outcome.Code())
 		})
 		if s.options.AccessLog {
-			client, _ := peer.FromContext(stream.Context())
-			s.options.Logger.Info("request", "client", client.Addr, "login", call.Name, "method", method.Name,
+			client := s.options.Proxies.ClientOf(connectionOf(stream.Context()).account.Peer, metadata.ValueFromIncomingContext(stream.Context(), "x-forwarded-for"))
+			s.options.Logger.Info("request", "client", client, "login", call.Name, "method", method.Name,
 				"status", outcome.Code(), "received", call.received, "sent", call.sent, "took", time.Since(began))
 		}
 		return outcome.Err()
