@@ -86,6 +86,20 @@ func TestAWarmDirectoryFillsAnEmptyBox(t *testing.T) {
 	}
 }
 
+func TestTheWarningHasTheReasonOfTheBox(t *testing.T) {
+	refusing := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, "this token expired", http.StatusUnauthorized)
+	}))
+	defer refusing.Close()
+	warm := t.TempDir()
+	converse(t, refusing.URL, warm, testbed.GiB, put(1, []byte("local")))
+	for _, directory := range []string{t.TempDir(), warm} {
+		if _, warnings := converse(t, refusing.URL, directory, testbed.GiB, get(1)); !strings.Contains(warnings, "this token expired") {
+			t.Errorf("got %q", warnings)
+		}
+	}
+}
+
 func TestABoxThatHangsIsLeftAlone(t *testing.T) {
 	var asked atomic.Int64
 	hanging := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {

@@ -149,6 +149,14 @@ func (r *remote) lookUp(method string, action []byte, use func(*http.Response) e
 		}
 		if absent = reply.StatusCode == http.StatusNotFound; absent {
 			return nil
+		} else if reply.StatusCode != http.StatusOK && method == http.MethodHead {
+			// The reason is in a body, which only the answer to a GET has.
+			return r.exchange(http.MethodGet, action, nil, 0, func(again *http.Response) error {
+				if again.StatusCode == reply.StatusCode {
+					return refusal(again)
+				}
+				return refusal(reply)
+			})
 		} else if reply.StatusCode != http.StatusOK {
 			return refusal(reply)
 		}
