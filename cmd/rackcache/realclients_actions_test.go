@@ -132,7 +132,10 @@ func TestClientActionsCacheUnderGitHubsRunner(t *testing.T) {
 			b.Get("/metrics").Is(200, c.evidence)
 
 			reader, stranger := g.job(b, onHost, "1", onlyReading, v2), g.job(b, onHost, "2", onMain, v2)
-			for p, reason := range map[*project]string{reader: "this client may only read", stranger: "may not use this cache"} {
+			unverified := g.job(b, onHost, "1", onMain, v2)
+			unverified.variables = append(unverified.variables, "ACTIONS_RUNTIME_TOKEN=wrong")
+			says(t, unverified.run("node", "load.mjs", "main"), "hit undefined", "token is not valid")
+			for p, reason := range map[*project]string{reader: "this client may only read", stranger: "may not use this cache", unverified: "token is not valid"} {
 				if log := p.run("node", "save.mjs", "denied"); !strings.Contains(log, reason) || strings.Contains(log, "another job") {
 					t.Fatal(log)
 				}

@@ -37,6 +37,7 @@ type Settings struct {
 type service struct {
 	options  Settings
 	uploads  uploads
+	running  runningJobs
 	lookups  server.Lookups
 	upstream http.RoundTripper
 }
@@ -48,7 +49,10 @@ func Routes(set *metrics.Set, settings Settings) []server.Route {
 }
 
 func newService(set *metrics.Set, settings Settings) *service {
-	return &service{settings, uploads{open: map[uploadKey]*upload{}}, server.NewLookups(set, "actions", "entry"), newUpstreamTransport()}
+	return &service{
+		options: settings, uploads: uploads{open: map[uploadKey]*upload{}}, running: runningJobs{jobs: map[string]registration{}},
+		lookups: server.NewLookups(set, "actions", "entry"), upstream: newUpstreamTransport(),
+	}
 }
 
 func (f *service) routes() []server.Route {

@@ -57,6 +57,14 @@ func (f *service) admit(r *server.Request) (*caller, error) {
 	return c, nil
 }
 
+// asDenial gives a refusal of admit one of the prefixes above.
+func asDenial(prefix string, err error) error {
+	if failure.ClassOf(err) != failure.Unauthenticated {
+		return err
+	}
+	return failure.Unauthenticated.Errorf("%s%v", prefix, err)
+}
+
 func (c *caller) mayRead() error {
 	if len(c.readable) == 0 {
 		return failure.Denied.Errorf("%s", readDenied+cmp.Or(c.barred, "the token has no scope to read"))

@@ -233,7 +233,16 @@ func TestBadTokens(t *testing.T) {
 	byPublicKey, _ := jwt.NewWithClaims(jwt.SigningMethodHS256, sound).SignedString([]byte(signingKey.Public().(ed25519.PublicKey)))
 	byOtherKey, _ := jwt.NewWithClaims(jwt.SigningMethodEdDSA, sound).SignedString(ed25519.NewKeyFromSeed(testbed.Content(2, ed25519.SeedSize)))
 	for _, j.token = range []string{"", "junk", unsigned, byPublicKey, byOtherKey, j.as(expired).token, j.as(endless).token, j.as(foreign).token} {
-		j.lookup("k").Is(401, `"typeKey"`)
+		j.lookup("k").Is(401, `"typeKey"`, `"message":"cache read denied: the job's token is not valid`)
+		j.tryReserve("k").Is(401, `"message":"cache write denied: the job's token is not valid`)
 		j.twirp("CreateCacheEntry", "k", "").Is(401, `"code":"unauthenticated"`)
 	}
+
+	j.headers = []string{"User-Agent: @actions/cache-6.3.0"}
+	j.twirp("CreateCacheEntry", "k", "").Is(200, `"ok":false`, `"message":"cache write denied: the job's token is not valid`)
+	j.twirp("GetCacheEntryDownloadURL", "k", "").Is(401)
+	j = j.as(sound)
+	j.twirp("CreateCacheEntry", strings.Repeat("k", 513), "").Is(200, `"ok":false`, "512")
+	j.twirp("CreateCacheEntry", "k", "").Is(200, `"ok":true`)
+	j.twirp("CreateCacheEntry", "k", "").Is(409)
 }

@@ -23,8 +23,10 @@ func refuseREST(r *server.Request, class *failure.Class, message string) {
 
 func (f *service) serveREST(r *server.Request) error {
 	c, err := f.admit(r)
-	if err != nil {
-		return err
+	if err != nil && r.IsRead() {
+		return asDenial(readDenied, err)
+	} else if err != nil {
+		return asDenial(writeDenied, err)
 	}
 	route := string(r.HTTP.Method()) + " " + string(r.After(restPrefix))
 	switch route {

@@ -69,6 +69,26 @@ func TestGiteaRegistersAndRevokes(t *testing.T) {
 	newJob(t, Settings{}).control(registerPath, "", "first", "owner/a").Is(404, "--actions-secret-file")
 }
 
+func TestARegistrationOutlastsEviction(t *testing.T) {
+	j := newRunnersBox(t, true).registered("long job", "owner/a")
+	j.Churn(3 * capacity)
+	j.save("k")
+	j.control(revokePath, secret, "long job", "").Is(200)
+	j.lookup("k").Is(401)
+}
+
+func TestTheOldestRunningJobIsLeftToTheStore(t *testing.T) {
+	j := newRunnersBox(t, true).registered("oldest", "owner/a")
+	running := &j.frontend.running
+	for i := range maxRunningJobs {
+		running.add(j.frontend.registrationOf([]byte(strconv.Itoa(i))), "owner/b")
+	}
+	if _, found := running.find(j.frontend.registrationOf([]byte("oldest"))); found || len(running.jobs) != maxRunningJobs {
+		t.Fatalf("%d jobs are in memory; the oldest is one of them: %v", len(running.jobs), found)
+	}
+	j.save("k")
+}
+
 func TestARegistrationEnds(t *testing.T) {
 	j := newRunnersBox(t, false).registered("job", "owner/a")
 	j.frontend.uploads.skew = registrationLife

@@ -12,6 +12,7 @@ import (
 const (
 	twirpPrefix  = "/twirp/"
 	cacheService = "github.actions.results.api.v1.CacheService/"
+	createMethod = "CreateCacheEntry"
 )
 
 // refuseTwirp has no member named "message", which would hide the code from BuildKit.
@@ -26,7 +27,7 @@ var twirpMethods = map[string]struct {
 	fields requestFields
 	handle func(*caller, *server.Request, *twirpRequest) (twirpReply, error)
 }{
-	"CreateCacheEntry":         {requestFields{version: 3}, (*caller).createEntry},
+	createMethod:               {requestFields{version: 3}, (*caller).createEntry},
 	"FinalizeCacheEntryUpload": {requestFields{size: 3, version: 4}, (*caller).finalizeEntry},
 	"GetCacheEntryDownloadURL": {requestFields{restoreKeys: 3, version: 4}, (*caller).getDownloadURL},
 }
@@ -38,7 +39,9 @@ func (f *service) serveTwirp(r *server.Request) error {
 	if !ours && f.options.Upstream != nil && f.mayForward(r, err) {
 		return f.forward(r, route)
 	}
-	if err != nil {
+	if err != nil && name == createMethod {
+		return refuseCreation(r, asDenial(writeDenied, err))
+	} else if err != nil {
 		return err
 	}
 	method, known := twirpMethods[name]
@@ -47,9 +50,8 @@ func (f *service) serveTwirp(r *server.Request) error {
 	}
 
 	var request twirpRequest
-	binary := bytes.Contains(r.HTTP.Request.Header.ContentType(), []byte("protobuf"))
 	err = r.Body().Receive(maxRequestBytes, func(body []byte) error {
-		if binary {
+		if isProtobuf(r) {
 			return request.decodeProtobuf(body, method.fields)
 		}
 		if err := r.Memory.AcquireJSON(r.Context(), body); err != nil {
@@ -61,21 +63,42 @@ func (f *service) serveTwirp(r *server.Request) error {
 		return err
 	}
 	reply, err := method.handle(c, r, &request)
-	switch {
-	case err != nil:
-	case binary:
-		r.SendBytes("application/protobuf", reply.protobuf())
-	default:
-		server.SendJSON(r, http.StatusOK, reply)
+	if err == nil {
+		sendTwirp(r, reply)
+	} else if name == createMethod {
+		return refuseCreation(r, err)
 	}
 	return err
 }
 
+func isProtobuf(r *server.Request) bool {
+	return bytes.Contains(r.HTTP.Request.Header.ContentType(), []byte("protobuf"))
+}
+
+func sendTwirp(r *server.Request, reply twirpReply) {
+	if isProtobuf(r) {
+		r.SendBytes("application/protobuf", reply.protobuf())
+	} else {
+		server.SendJSON(r, http.StatusOK, reply)
+	}
+}
+
+// refuseCreation answers with 200 and ok false where that gets the reason into a job's log, and
+// else returns err. At any other status, actions/cache drops the reason and blames another job.
+// That is right for a conflict, and it tries a failure of the box again.
+func refuseCreation(r *server.Request, err error) error {
+	class := failure.ClassOf(err)
+	misleads := class.HTTP != http.StatusConflict && class.HTTP < http.StatusInternalServerError && bytes.HasPrefix(r.HTTP.UserAgent(), []byte("@actions/cache"))
+	if class != failure.Denied && !misleads {
+		return err
+	}
+	sendTwirp(r, createReply{Message: err.Error()})
+	return nil
+}
+
 func (c *caller) createEntry(r *server.Request, request *twirpRequest) (twirpReply, error) {
 	id, err := c.reserve(request.key, request.version, nil)
-	if failure.ClassOf(err) == failure.Denied { // For any other form, actions/cache blames another job.
-		return createReply{Message: err.Error()}, nil
-	} else if err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return createReply{OK: true, URL: c.uploadURL(r, id)}, nil
