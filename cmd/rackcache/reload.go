@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -29,7 +30,7 @@ func (s *service) reload(started *kong.Context) {
 	if err != nil {
 		wanted = s.settings
 	}
-	state.problem = errors.Join(err, s.reloadAccess(&wanted.Access), s.reloadTLS(wanted))
+	state.problem = errors.Join(err, s.reloadAccess(wanted.Access), s.reloadTLS(*wanted))
 	if s.runners != nil {
 		state.problem = errors.Join(state.problem, s.runners.Reload())
 	}
@@ -54,7 +55,12 @@ func readSettingsAgain() (*settings, *kong.Context, error) {
 	return &line.Serve.settings, parsed, err
 }
 
-func (s *service) reloadAccess(wanted *accessFlags) error {
+// reloadAccess can turn logins on, but not off: a settings file that was emptied or cut
+// short by accident would let anyone write.
+func (s *service) reloadAccess(wanted accessFlags) error {
+	if wanted.AuthFile == "" && s.Access.AuthFile != "" {
+		wanted.AuthFile, wanted.Anonymous = s.Access.AuthFile, cmp.Or(wanted.Anonymous, s.Access.Anonymous)
+	}
 	err := s.Gate.Load(string(wanted.AuthFile), wanted.anonymous())
 	if err == nil {
 		s.Access.AuthFile, s.Access.Anonymous = wanted.AuthFile, wanted.Anonymous
@@ -64,15 +70,17 @@ func (s *service) reloadAccess(wanted *accessFlags) error {
 	return err
 }
 
-// reloadTLS can change the files, but not whether the ports speak TLS.
-func (s *service) reloadTLS(wanted *settings) error {
+// reloadTLS can change the files, but not whether the ports speak TLS. As with logins, it
+// does not stop asking for clients' certificates.
+func (s *service) reloadTLS(wanted settings) error {
 	if s.TLS == nil {
 		return nil
 	}
 	if !wanted.Network.TLS.enabled() {
-		wanted = s.settings
+		wanted = *s.settings
 	}
-	err := s.TLS.Load(s.tlsFiles(wanted))
+	wanted.Network.TLS.ClientCA = cmp.Or(wanted.Network.TLS.ClientCA, s.Network.TLS.ClientCA)
+	err := s.TLS.Load(s.tlsFiles(&wanted))
 	if err == nil {
 		s.Network.TLS = wanted.Network.TLS
 	}

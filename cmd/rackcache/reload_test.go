@@ -1,6 +1,8 @@
 package main
 
 import (
+	"crypto/tls"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -39,6 +41,41 @@ func TestAReloadTakesUpAccessAndNamesTheRest(t *testing.T) {
 	b.Get("/status", bearer(l.reader)).Is(200, `"reload_problem":`, "rackcache.toml:2")
 	change("")
 	b.Get("/metrics", bearer(l.reader)).Is(200, "rackcache_settings_needing_restart 0\n", "rackcache_reload_failed 0\n")
+}
+
+func TestAReloadDoesNotTurnOffLoginsOrClientCertificates(t *testing.T) {
+	l, pem := newLogins(t), filepath.Join(t.TempDir(), "both.pem")
+	certificate := writeCertificate(t, pem)
+	start := fmt.Sprintf("tls-cert = %q\ntls-key = %[1]q\n", pem)
+	file := settingsIn(t, start+fmt.Sprintf("tls-client-ca = %q\nauth-file = %q\nanonymous = 'read'\n", pem, l.path))
+	b := serve(t, file).overTLS(&tls.Config{InsecureSkipVerify: true, Certificates: []tls.Certificate{certificate}})
+	succeeds(t, "token", "revoke", "ci", "--auth-file", l.path)
+	for _, left := range []string{start, ""} {
+		testbed.Must(t, os.WriteFile(strings.TrimPrefix(file, "--config="), []byte(left), 0o600))
+		b.reload()
+		b.Put("/kv/k", nil).Is(401)
+		b.Put("/kv/k", nil, bearer(l.writer)).Is(401)
+		b.Get("/kv/k").Is(404)
+		fails(t, "wants a client certificate", "status", "--url", b.URL, "--insecure")
+	}
+	says(t, b.log.String(), `only at a restart" settings="tls-client-ca auth-file anonymous"`)
+}
+
+func TestANewRoleKeepsTheNamespace(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "auth")
+	role := func(want string, arguments ...string) {
+		t.Helper()
+		output, err := command(nil, append([]string{"token", "role", "alice", "--auth-file", path}, arguments...)...).CombinedOutput()
+		testbed.Must(t, err)
+		says(t, string(output), `"alice" has no password yet`)
+		text, err := os.ReadFile(path)
+		testbed.Must(t, err)
+		says(t, string(text), "\n"+want+"\n")
+	}
+	role("@alice:read:team-a", "--role=read", "--namespace=team-a")
+	role("@alice:write:team-a", "--role=write")
+	role("@alice:write", "--role=write", "--namespace=")
+	fails(t, "has a role for a password", "token", "add", "alice", "--role=read", "--auth-file", path)
 }
 
 func TestAFailedReloadShowsUntilOneSucceeds(t *testing.T) {

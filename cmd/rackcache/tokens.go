@@ -38,13 +38,8 @@ func (f *authFileFlag) change(edit func(path string) error) error {
 }
 
 type identityFlags struct {
-	Name      string    `arg:"" help:"The login's name, such as what a token is for."`
-	Role      auth.Role `required:"" env:"-" placeholder:"read|write|admin" help:"What it may do."`
-	Namespace string    `env:"-" placeholder:"NAME" help:"Confine it to a cache that shares nothing with others."`
-}
-
-func (f *identityFlags) identity() auth.Identity {
-	return auth.Identity{Name: f.Name, Role: f.Role, Tenant: f.Namespace}
+	Name string    `arg:"" help:"The login's name, such as what a token is for."`
+	Role auth.Role `required:"" env:"-" placeholder:"read|write|admin" help:"What it may do."`
 }
 
 type expiryFlag struct {
@@ -62,12 +57,13 @@ func (f *expiryFlag) expiry() time.Time {
 type tokenAddCommand struct {
 	authFileFlag
 	identityFlags
+	Namespace string `env:"-" placeholder:"NAME" help:"Confine it to a cache that shares nothing with others."`
 	expiryFlag
 }
 
 func (c *tokenAddCommand) Run() error {
 	return c.change(func(path string) error {
-		return printToken(auth.AddTokenUntil(path, c.identity(), c.expiry()))
+		return printToken(auth.AddTokenUntil(path, auth.Identity{Name: c.Name, Role: c.Role, Tenant: c.Namespace}, c.expiry()))
 	})
 }
 
@@ -101,10 +97,28 @@ func (c *tokenRotateCommand) Run() error {
 type tokenRoleCommand struct {
 	authFileFlag
 	identityFlags
+	Namespace *string `env:"-" placeholder:"NAME" help:"Confine it to a cache that shares nothing with others. An empty name is the shared cache. Default: where it is now."`
 }
 
 func (c *tokenRoleCommand) Run() error {
-	return c.change(func(path string) error { return auth.SetRole(path, c.identity()) })
+	return c.change(func(path string) error {
+		if err := c.setRole(path); err != nil {
+			return err
+		}
+		// A misspelt name would leave the user who was meant free to write.
+		entries, err := auth.List(path)
+		if err == nil && !slices.ContainsFunc(entries, func(e auth.Entry) bool { return e.Name == c.Name }) {
+			fmt.Fprintf(os.Stderr, "%q has no password yet; set one with: htpasswd -B %s %[1]q\n", c.Name, path)
+		}
+		return err
+	})
+}
+
+func (c *tokenRoleCommand) setRole(path string) error {
+	if c.Namespace == nil {
+		return auth.ChangeRole(path, c.Name, c.Role)
+	}
+	return auth.SetRole(path, auth.Identity{Name: c.Name, Role: c.Role, Tenant: *c.Namespace})
 }
 
 type tokenListCommand struct{ authFileFlag }

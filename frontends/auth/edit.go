@@ -84,8 +84,11 @@ func AddTokenUntil(path string, id Identity, expires time.Time) (token string, e
 		return "", err
 	}
 	err = edit(path, id.Name, func(d *draft) error {
-		if len(d.logins)+len(d.roles) > 0 {
+		if len(d.logins) > 0 {
 			return fmt.Errorf("%s already has a login named %q; revoke it first, or rotate it if it is a token", path, id.Name)
+		}
+		if len(d.roles) > 0 {
+			return fmt.Errorf("%s has a role for a password of %q; revoke that first, or choose another name", path, id.Name)
 		}
 		token = d.addToken(id, expires)
 		return nil
@@ -104,8 +107,11 @@ type Rotation struct {
 // Rotate makes a new token with the name, role and namespace of another.
 func Rotate(path, name string, r Rotation) (token string, err error) {
 	err = edit(path, name, func(d *draft) error {
-		if len(d.logins) == 0 || !d.logins[0].IsToken() {
+		if len(d.logins) == 0 {
 			return fmt.Errorf("%s has no token named %q; rackcache token list shows the names", path, name)
+		}
+		if !d.logins[0].IsToken() {
+			return fmt.Errorf("%q has a password and no token; change it with htpasswd -B", name)
 		}
 		for _, e := range d.logins {
 			if e.Expires.IsZero() || e.Expires.After(r.OldUntil) {
@@ -123,11 +129,23 @@ func Rotate(path, name string, r Rotation) (token string, err error) {
 
 // SetRole gives a password its role and namespace, on a line that htpasswd leaves alone.
 // The password may be added afterwards.
-func SetRole(path string, id Identity) error {
+func SetRole(path string, id Identity) error { return setRole(path, id, false) }
+
+// ChangeRole is SetRole for a user who stays in the same namespace, if any.
+func ChangeRole(path, name string, role Role) error {
+	return setRole(path, Identity{Name: name, Role: role}, true)
+}
+
+func setRole(path string, id Identity, keepsTenant bool) error {
 	if err := id.validate(); err != nil {
 		return err
 	}
 	return edit(path, id.Name, func(d *draft) error {
+		if keepsTenant && len(d.logins) > 0 {
+			id.Tenant = d.logins[0].Tenant
+		} else if keepsTenant && len(d.roles) > 0 {
+			id.Tenant = d.roles[0].Tenant
+		}
 		for _, e := range d.logins {
 			if e.IsToken() {
 				return fmt.Errorf("%q is a token, whose role is fixed; revoke it and add another", id.Name)

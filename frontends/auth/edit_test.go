@@ -50,6 +50,15 @@ func TestARoleOutlastsANewPassword(t *testing.T) {
 	}
 }
 
+func TestAChangedRoleKeepsTheNamespaceOfTheOldForm(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "auth")
+	setPassword(t, path, "alice", "secret", ":read:team-a")
+	testbed.Must(t, ChangeRole(path, "alice", Write))
+	if entries, err := List(path); err != nil || entries[0].Identity != (Identity{"alice", Write, "team-a"}) {
+		t.Fatalf("got %+v and %v", entries, err)
+	}
+}
+
 func TestRotationAndExpiry(t *testing.T) {
 	path, ci := filepath.Join(t.TempDir(), "auth"), Identity{"ci", Write, "team"}
 	first, err := AddToken(path, ci)
