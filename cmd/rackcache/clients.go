@@ -3,8 +3,10 @@ package main
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"strings"
@@ -68,8 +70,10 @@ func askBox(box webAddress, route, query, token string, config *tls.Config) ([]b
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
 	reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: config}, Timeout: patience}).Do(request)
-	if err != nil {
+	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" || os.IsTimeout(err) {
 		return nil, fmt.Errorf("no box answers at %v: %w", box, flagtype.WithAdvice(withoutURL(err)))
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot talk to %v: %w", box, flagtype.WithAdvice(withoutURL(err)))
 	}
 	defer reply.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
@@ -78,6 +82,10 @@ func askBox(box webAddress, route, query, token string, config *tls.Config) ([]b
 		return body, err
 	case reply.StatusCode == http.StatusUnauthorized && token == "" && box.Parsed.User == nil:
 		return nil, fmt.Errorf("%v needs a login; set RACKCACHE_TOKEN", box)
+	case reply.StatusCode == http.StatusUnauthorized && strings.Contains(reason, "token expired"):
+		return nil, fmt.Errorf("%v refuses this login: %.200q; rackcache token rotate makes a new one", box, reason)
+	case reply.StatusCode == http.StatusNotFound && strings.Trim(box.Parsed.Path, "/") != "":
+		return nil, fmt.Errorf("%v answers %s: %.200q; give --url without a path, unless a proxy needs one", box, reply.Status, reason)
 	case reply.StatusCode == http.StatusUnauthorized:
 		return nil, fmt.Errorf("%v refuses this login: %.200q; if the token is new, reload the box", box, reason)
 	default:

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"regexp"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -45,8 +45,6 @@ func newParser(line *commandLine) *kong.Kong {
 		kong.DefaultEnvars("RACKCACHE"), kong.Vars{"version": "rackcache " + version}, kong.Bind(&line.environment))
 }
 
-var unknownFlag = regexp.MustCompile(`^unknown flag --([\w.-]+)`)
-
 func main() {
 	line := new(commandLine)
 	parser := newParser(line)
@@ -55,21 +53,14 @@ func main() {
 		printWarnings(line.environment.warnings)
 	}
 	if failure, ok := errors.AsType[*kong.ParseError](err); ok && failure.Context != nil {
-		if flag := unknownFlag.FindStringSubmatch(err.Error()); flag != nil && bazelRemoteAdvice(flag[1]) != "" && takesSettings(failure.Context) {
-			parser.Errorf("%s: %s", flag[0], bazelRemoteAdvice(flag[1]))
-			os.Exit(failure.ExitCode())
-		}
+		parser.Errorf("%s", explainUsage(withAdvice(err), failure.Context))
+		os.Exit(failure.ExitCode())
 	}
 	parser.FatalIfErrorf(err)
 	if err := parsed.Run(); err != nil {
 		fmt.Fprintln(os.Stderr, "rackcache:", withAdvice(err))
 		os.Exit(1)
 	}
-}
-
-// takesSettings reports whether the flags were meant as settings.
-func takesSettings(ctx *kong.Context) bool {
-	return ctx.Selected() == nil || len(settingFlags(ctx)) > 0
 }
 
 func printWarnings(warnings []string) {
@@ -81,6 +72,7 @@ func printWarnings(warnings []string) {
 // withAdvice adds the next step to the system's own errors, which any command can meet.
 func withAdvice(err error) string {
 	underSystemd := os.Getenv("INVOCATION_ID") != "" && os.Getenv("NOTIFY_SOCKET") != ""
+	hasAdvice := strings.Contains(err.Error(), "; ")
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
 		return err.Error() + "; stop what has that port, which may be the rackcache service, or choose another with --listen"
@@ -90,6 +82,10 @@ func withAdvice(err error) string {
 		return err.Error() + "; the service runs as the user rackcache; give that user the file, use rackcache setup for a device, and rackcache.socket for a port under 1024"
 	case errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0:
 		return err.Error() + "; run this as a user who may, such as with sudo"
+	case errors.Is(err, syscall.EISDIR) && !hasAdvice:
+		return err.Error() + "; name a file in it"
+	case errors.Is(err, fs.ErrNotExist) && !hasAdvice:
+		return err.Error() + "; check the path"
 	}
 	return err.Error()
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // check returns all that config check prints, and whether it passes.
-func check(t *testing.T, variables []string, arguments ...string) (string, bool) {
+func check(variables []string, arguments ...string) (string, bool) {
 	output, err := command(variables, append([]string{"config", "check"}, arguments...)...).CombinedOutput()
 	return string(output), err == nil
 }
@@ -37,6 +37,9 @@ func TestCheckAndServeRefuseTheSameSettings(t *testing.T) {
 		`trusted-proxy = "proxy.example"`:           "neither an address nor a network",
 		`origin = "s3://one/cache, s3://two/cache"`: "each bucket is a value of its own",
 		`max_size = 100`:                            "bazel-remote's; use disk-capacity",
+		`memory =`:                                  "the value is missing",
+		`port = ":8080"`:                            "an address goes in listen",
+		`auth-file = "` + directory + `"`:           "name a file in it",
 		`dir: /data`:                                "TOML and not YAML",
 	} {
 		file := settingsIn(t, text)
@@ -49,6 +52,26 @@ func TestCheckAndServeRefuseTheSameSettings(t *testing.T) {
 	fails(t, "does not exist; make", "token", "add", "ci", "--role=read", "--auth-file", missing)
 	if entries, _ := os.ReadDir(directory); len(entries) != 1 {
 		t.Fatalf("something was made: %v", entries)
+	}
+}
+
+func TestAMistypedCommandLineGetsAdvice(t *testing.T) {
+	for line, words := range map[string]string{
+		"stauts":                                   `the nearest command is "status"`,
+		"reload":                                   "systemctl reload rackcache",
+		"version":                                  "rackcache --version",
+		"rackcache.toml":                           "given with --config",
+		"config check rackcache.toml":              "given with --config",
+		"config check --tls-self false":            "after an equals sign",
+		"config check --port :8080":                "an address goes in listen",
+		"config check --config absent":             "check the path",
+		"status http://127.0.0.1:1":                "given with --url",
+		"token list --auth-file absent":            "check the path",
+		"inspect absent":                           "check the path",
+		"format one two":                           "--help shows",
+		"status --url " + serve(t).URL + "/status": "without a path",
+	} {
+		fails(t, words, strings.Fields(line)...)
 	}
 }
 
@@ -77,7 +100,7 @@ func TestWhatWorksButSurprisesIsWarnedOf(t *testing.T) {
 		`trusted-proxy = "0.0.0.0/0"`: "covers every address",
 		"disk-path = ['" + directory + "', '/dev/absent']": "would start without a device",
 	} {
-		output, passes := check(t, nil, settingsIn(t, text))
+		output, passes := check(nil, settingsIn(t, text))
 		if says(t, output, "warning: ", words); !passes {
 			t.Errorf("%s was refused: %s", text, output)
 		}
@@ -89,7 +112,7 @@ func TestVariablesThatAreNoSettings(t *testing.T) {
 		"RACKCACHE_LISTEN=127.0.0.1:0", "RACKCACHE_MEMORY=32MiB", "RACKCACHE_AUTHFILE=/etc/secret", "RACKCACHE_SYNC=", "BAZEL_REMOTE_DIR=/data", "RACKCACHE_TOKEN=t",
 		"RACKCACHE_PORT=tcp://10.0.0.1:8080", "RACKCACHE_PORT_8080_TCP_ADDR=10.0.0.1", "RACKCACHE_SERVICE_HOST=10.0.0.1", "RACKCACHE_GRPC_SERVICE_PORT_HTTP=1",
 	}
-	checked, _ := check(t, variables)
+	checked, _ := check(variables)
 	b := awaitReady(launch(t, command(variables)))
 	for _, output := range []string{checked, b.log.String(), string(b.Get("/status").Body)} {
 		says(t, output, "RACKCACHE_AUTHFILE is ignored", "the nearest is RACKCACHE_AUTH_FILE", "RACKCACHE_SYNC is empty", "BAZEL_REMOTE_DIR is ignored")

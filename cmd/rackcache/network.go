@@ -52,18 +52,34 @@ func (s *service) tlsFiles(c *settings) server.TLSFiles {
 	if !f.Self || s.checksOnly {
 		return files
 	}
-	var hosts []string
-	if public := c.Actions.PublicURL.Parsed; public != nil {
-		hosts = append(hosts, public.Hostname())
-	}
+	hosts := c.ownHosts()
 	kept, err := server.KeepSelfSigned(stateDirectory(), hosts...)
 	if err != nil {
 		s.Logger.Warn("the self-signed certificate cannot be kept, so each start has a new one; set STATE_DIRECTORY to a directory that can be written", "error", err)
 		return files
 	}
 	s.Logger.Info("clients can verify this box with its self-signed certificate", "path", kept.Certificate)
+	if certificates, err := server.ReadCertificates(kept.Certificate); err == nil {
+		if missing := slices.DeleteFunc(hosts, func(host string) bool { return certificates[0].VerifyHostname(host) == nil }); len(missing) > 0 {
+			s.Logger.Warn("the self-signed certificate was made without these hosts; for a new one, delete it and reload", "hosts", strings.Join(missing, " "))
+		}
+	}
 	kept.ClientCA = files.ClientCA
 	return kept
+}
+
+// ownHosts are the names and addresses by which the settings say that the box is reached.
+func (s *settings) ownHosts() (hosts []string) {
+	if public := s.Actions.PublicURL.Parsed; public != nil {
+		hosts = append(hosts, public.Hostname())
+	}
+	for _, a := range slices.Concat(s.Network.addresses()) {
+		host, _, _ := net.SplitHostPort(string(a))
+		if host, _, _ = strings.Cut(host, "%"); host != "" && !net.ParseIP(host).IsUnspecified() {
+			hosts = append(hosts, host)
+		}
+	}
+	return hosts
 }
 
 func (f *networkFlags) validate() error {
@@ -165,6 +181,9 @@ func (n *network) UnmarshalText(text []byte) (err error) {
 	if n.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
 		return fmt.Errorf("%q is neither an address nor a network, such as 192.0.2.7 or 10.0.0.0/24", text)
 	}
-	n.Prefix = n.Masked()
+	const mappedBits = 96 // Peers are compared as IPv4, and not as ::ffff:a.b.c.d.
+	if n.Prefix = n.Masked(); n.Addr().Is4In6() {
+		n.Prefix = netip.PrefixFrom(n.Addr().Unmap(), n.Bits()-mappedBits)
+	}
 	return nil
 }

@@ -40,11 +40,12 @@ func (s *service) reload(started *kong.Context) {
 	s.admin.SetClientSettings(s.forClients())
 	s.publish(state)
 
-	if state.problem != nil {
+	switch {
+	case state.problem != nil:
 		s.Logger.Error("the reload has failed; what that file held before stays in force; correct it and reload again", "error", state.problem)
-	} else if len(state.needRestart) > 0 {
+	case len(state.needRestart) > 0:
 		s.Logger.Warn("reloaded, but some changed settings take effect only at a restart", "settings", strings.Join(state.needRestart, " "))
-	} else {
+	default:
 		s.Logger.Info("reloaded")
 	}
 }

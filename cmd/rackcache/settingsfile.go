@@ -89,6 +89,8 @@ func hint(text string, number int) string {
 		return `; the file is TOML and not YAML, so a line is key = "value"`
 	case !assigns:
 		return `; a line is key = "value"`
+	case strings.TrimSpace(value) == "":
+		return "; the value is missing, so write one or remove the line"
 	case !strings.ContainsAny(value, `"'`):
 		return `; a size, a time, a path or an address goes in quotes, as in memory = "4GiB"`
 	}

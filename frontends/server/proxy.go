@@ -45,7 +45,7 @@ func (p *Proxies) ClientOf(peer netip.AddrPort, forwardedFor []string) string {
 
 var (
 	// A forwarded value that has any other form is ignored, as it ends up in URLs and shell lines.
-	schemeForm = regexp.MustCompile(`^(?i)https?$`)
+	schemeForm = regexp.MustCompile(`^(https?|HTTPS?|Https?)$`)
 	hostForm   = regexp.MustCompile(`^([\w.-]+|\[[0-9a-fA-F:.]+\])(:\d{1,5})?$`)
 	prefixForm = regexp.MustCompile(`^(/[\w.~%-]+)*/?$`)
 )

@@ -2,6 +2,7 @@ package server
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 )
 
@@ -24,6 +25,19 @@ func TestClientOf(t *testing.T) {
 			t.Errorf("%+v: got %s", c, got)
 		}
 	}
+}
+
+// A forwarded value ends up in URLs and in lines that users paste into a shell.
+func FuzzForwardedForms(f *testing.F) {
+	for _, seed := range []string{"HTTPS", "cache.example:8443", "[::1]:80", "/a/b%20c/", "x\n", "http\u017f", "/$(id)"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if (schemeForm.MatchString(text) || hostForm.MatchString(text) || prefixForm.MatchString(text)) &&
+			strings.ContainsFunc(text, func(c rune) bool { return c <= ' ' || c > '~' || strings.ContainsRune("\"'`$\\;&|<>()?#@", c) }) {
+			t.Fatalf("%q is taken", text)
+		}
+	})
 }
 
 func FuzzProxyHeaders(f *testing.F) {

@@ -38,7 +38,9 @@ func (f *ClientTLS) Config() (*tls.Config, error) {
 	}
 	if f.ClientCert != "" {
 		pair, err := tls.LoadX509KeyPair(f.ClientCert, cmp.Or(f.ClientKey, f.ClientCert))
-		if err != nil {
+		if err != nil && f.ClientKey == "" && !errors.Is(err, os.ErrNotExist) {
+			return nil, fmt.Errorf("load --client-cert: %w; if its key is in another file, give --client-key", err)
+		} else if err != nil {
 			return nil, fmt.Errorf("load --client-cert with --client-key: %w", err)
 		}
 		// Go would hold back one from another authority, and the box would say that none came.
