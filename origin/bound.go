@@ -73,10 +73,12 @@ func (s *BoundStore) PeekLocal(key Key) (*pagecache.Object, error) {
 }
 
 // SizeLocal returns the size of an object that is on the device, which counts as a use.
+// The object is then promised: see Get.
 func (s *BoundStore) SizeLocal(key Key) (size int64, present bool) {
 	local := s.localKey(key)
 	if size, present = s.local.Size(local); present {
 		s.noteUse(key, local)
+		s.promiseValue(key)
 	}
 	return size, present
 }

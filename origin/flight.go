@@ -234,10 +234,13 @@ func (f *flight) read(race context.Context, a *hedge.Attempt, from source, limit
 	if _, err := io.CopyBuffer(sink, reply, buffer[:]); err != nil {
 		return err
 	}
-	if check != nil && !check.Verified() {
+	if check == nil {
+		return nil
+	} else if !check.Verified() {
 		from.backing.markDamaged(f.path, reply.Info)
 		return hedge.ErrAbsent
 	}
+	from.backing.markSound(f.path, reply.Info)
 	return nil
 }
 

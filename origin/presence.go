@@ -27,7 +27,7 @@ const (
 
 // Sizes sets each of sizes to that of an object, or to pagecache.Absent. It asks
 // the buckets about all that the device lacks, and downloads nothing. A blob that
-// it finds there is promised: see Get.
+// it finds is promised: see Get.
 func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 	var checks *errgroup.Group
 	var keyspace *Space
@@ -63,7 +63,7 @@ func (s *BoundStore) check(ctx context.Context, checks *errgroup.Group, key Key,
 	}
 	report := func(found int64) {
 		if *size = found; found != pagecache.Absent && !t.mutable {
-			s.promises.add(t.path)
+			s.promises.add(t.local)
 		}
 	}
 	if remembered, ok := s.presence.recall(t.path); ok {
@@ -129,6 +129,14 @@ func (b *backing) markDamaged(path string, version bucket.Info) {
 	b.logger.Error("a bucket holds a damaged object; it is a miss", "bucket", b.address, "key", b.prefix+path)
 	b.presence.remember(b.damageKey(path), int64(fingerprintOf([]byte(version.ETag))), damagedTime)
 	b.presence.forget(path)
+}
+
+// markSound takes back a mark, as the damage was done on the way.
+func (b *backing) markSound(path string, version bucket.Info) {
+	if b.isDamaged(path, version) {
+		b.presence.forget(b.damageKey(path))
+		b.presence.forget(path)
+	}
 }
 
 func (b *backing) isDamaged(path string, version bucket.Info) bool {

@@ -27,8 +27,8 @@ const (
 var ErrUnavailable = errors.New("a bucket cannot be read at present")
 
 // Get opens an object, once it is on the device. Its errors are pagecache.ErrUnavailable
-// and then ErrNotFound: a bucket that fails makes a miss. But an object that Sizes or Describe
-// has promised is tried for longer, and then the error says why it cannot be had.
+// and then ErrNotFound: a bucket that fails makes a miss. But an object that Sizes, SizeLocal
+// or Describe has promised is tried for longer, and then the error says why it cannot be had.
 func (s *BoundStore) Get(ctx context.Context, key Key) (*pagecache.Object, error) {
 	object, err := s.GetLocal(key)
 	if err == nil || !s.replicates(key) {
@@ -72,15 +72,18 @@ func (s *BoundStore) Open(ctx context.Context, key Key) (Found, error) {
 // Describe is Open for a caller that needs no bytes, and downloads none. What it finds is promised.
 func (s *BoundStore) Describe(ctx context.Context, key Key) (Found, error) {
 	object, err := s.GetLocal(key)
-	if err == nil || !s.replicates(key) {
-		return Found{Local: object}, err
+	if err == nil {
+		s.promiseValue(key)
+		return Found{Local: object}, nil
+	} else if !s.replicates(key) {
+		return Found{}, err
 	}
 	r := s.newRead(key, err)
 	held := s.askAll(ctx, r.key)
 	if held == nil {
 		return Found{}, err
 	}
-	s.promises.add(r.path)
+	s.promises.add(r.local)
 	return Found{remote: &stream{read: r, ctx: ctx, info: *held, meta: r.metaOf(*held)}}, nil
 }
 
@@ -97,7 +100,7 @@ type read struct {
 func (s *BoundStore) newRead(key Key, miss error) *read {
 	key = key.clone()
 	t := s.target(key)
-	return &read{s, key, t, s.quiet || s.promises.has(t.path), miss}
+	return &read{s, key, t, s.quiet || s.isPromised(t), miss}
 }
 
 // explain turns what became of a download into what its caller is told.
@@ -164,6 +167,8 @@ func (r *read) plan() *plan {
 // download joins the key's flight. If early is set, it returns as soon as that has become a transfer.
 func (r *read) download(ctx context.Context, early bool) (Found, error) {
 	s := r.store
+	// A proxy's own 404, or damage on the way, looks like an object that is gone.
+	secondLook := r.promised && !s.quiet
 	for tries := 1; ; tries++ {
 		asked := s.presence.version(r.path)
 		f, _, err := s.flights.join(ctx, r.plan())
@@ -187,6 +192,9 @@ func (r *read) download(ctx context.Context, early bool) (Found, error) {
 		switch {
 		case err != nil && ctx.Err() == nil && f.transfer != nil && !errors.Is(err, errNotStored) && tries < len(s.backings):
 			continue // A transfer has left its race, so it has tried no other bucket.
+		case errors.Is(err, hedge.ErrAbsent) && secondLook:
+			secondLook = false
+			continue
 		case errors.Is(err, hedge.ErrAbsent):
 			s.presence.rememberIfStill(asked, r.path, pagecache.Absent, absentTime)
 		case len(s.upToDate(r.local)) == 0:

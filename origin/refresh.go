@@ -61,7 +61,7 @@ func (d *dueTable) tickAt(at time.Time) uint32 {
 
 // find returns a key's slot and when it is due, or else the slot to take and zero.
 func (d *dueTable) find(local pagecache.Key) (slot *atomic.Uint64, check uint64, due uint32) {
-	hash := maphash.Bytes(d.seed, local.Name) + maphash.Comparable(d.seed, local.Namespace)
+	hash := hashKey(d.seed, local)
 	set := d.slots[uint64(uint32(hash))*uint64(len(d.slots)/dueWays)>>32*dueWays:][:dueWays]
 	check, slot = hash&^math.MaxUint32, &set[0]
 	for i := range set {
@@ -112,9 +112,15 @@ func (d *dueTable) isOld(held bucket.Info) bool {
 	return d != nil && !held.Stored.IsZero() && time.Since(held.Stored) >= d.period
 }
 
-// noteUse has an object audited, if it is due.
+// noteUse promises a blob, and has any object audited if it is due.
 func (s *BoundStore) noteUse(key Key, local pagecache.Key) {
-	if key.Space.Path == nil || s.quiet || !s.due.claim(local) {
+	if !s.replicates(key) || s.quiet {
+		return
+	}
+	if key.Space.Verify != nil {
+		s.usedBlobs.add(local)
+	}
+	if !s.due.claim(local) {
 		return
 	}
 	s.spaces.add(key.Space)

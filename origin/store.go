@@ -14,7 +14,6 @@ import (
 	"context"
 	"encoding/hex"
 	"fmt"
-	"hash/maphash"
 	"log/slog"
 	"os"
 	"path"
@@ -72,8 +71,10 @@ type shared struct {
 	spaces    spaceSet
 	compactor *compactor
 	presence  *presence
-	promises  promises
 	due       *dueTable
+	// usedBlobs are the promises of blobs on the device, which a full one may evict before
+	// they are read. There are so many that they would crowd out the other promises.
+	promises, usedBlobs *promises
 
 	// lifetime ends the work in the background.
 	lifetime   context.Context
@@ -109,7 +110,7 @@ func (s *shared) startReplication(options Options) error {
 	host, _ := os.Hostname()
 	s.box = hex.EncodeToString(s.local.Secret("box " + host)[:8])
 	s.capacity, s.pollInterval = stats.CapacityBytes, cmp.Or(options.PollInterval, defaultPollInterval)
-	s.presence, s.promises.seed = newPresence(), maphash.MakeSeed()
+	s.presence, s.promises, s.usedBlobs = newPresence(), newPromises(), newPromises()
 	s.compactor = &compactor{shared: s, wake: make(chan struct{}, 1)}
 	for _, space := range options.Spaces {
 		s.spaces.add(space)
@@ -130,6 +131,8 @@ func (s *shared) startReplication(options Options) error {
 		return err
 	}
 	s.background.Go(s.compactor.run)
+	s.background.Go(func() { s.promises.expire(s.lifetime) })
+	s.background.Go(func() { s.usedBlobs.expire(s.lifetime) })
 	if s.due != nil {
 		s.background.Go(func() { s.due.run(s.lifetime) })
 	}

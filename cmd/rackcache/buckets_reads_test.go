@@ -29,6 +29,10 @@ func TestAPromisedBlobIsNeverAMiss(t *testing.T) {
 	}{
 		"two 503s": {2, slowDown}, "429s": {4, origintest.Refuse(429, "TooMany")}, "a proxy's errors": {4, origintest.Refuse(520, "")},
 		"a delay": {1, delay(2500 * time.Millisecond)}, "cut bodies": {4, origintest.Hold(100, nil)},
+		"a proxy's 404": {1, func(w http.ResponseWriter, r *http.Request, _ func(http.ResponseWriter)) { http.NotFound(w, r) }},
+		"a proxy's page": {1, func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
+			_, _ = io.WriteString(w, "<html>Back soon</html>")
+		}},
 	} {
 		content := s.plant(bytes.Repeat([]byte(name), 1000))
 		b.promises(content)
@@ -60,6 +64,38 @@ func TestAPromisedBlobIsNeverAMiss(t *testing.T) {
 	}
 	s.heal()
 	b.Get(cas(promised)).Holds(200, promised)
+}
+
+func TestAPromiseOutlastsTheDevicesCopy(t *testing.T) {
+	s := newSite(t)
+	b := s.box(newDisk(t, "16MiB")...)
+	asked, output, unused := []byte("asked about"), []byte("an output"), []byte("unused")
+	for _, content := range [][]byte{asked, output, unused} {
+		b.Put(cas(content), content).Is(200)
+	}
+	b.Put(actionPath(1), resultOf(t, output)).Is(200)
+	b.Put("/kv/asked", asked).Is(201)
+	b.Put("/kv/read", asked).Is(201)
+	b.awaitBuckets()
+	b.promises(asked)
+	b.Get(actionPath(1)).Is(200)
+	b.Do("HEAD", "/kv/asked", nil).Is(200)
+	b.Get("/kv/read").Is(200)
+	for i := range 64 {
+		b.Put(fmt.Sprint("/kv/filler", i), testbed.Content(i, testbed.MiB)).Is(201)
+	}
+	b.awaitBuckets()
+
+	s.fail(anyRequest, slowDown)
+	var readers sync.WaitGroup
+	for path, want := range map[string]int{cas(asked): 503, cas(output): 503, "/kv/asked": 503, cas(unused): 404, "/kv/read": 404} {
+		readers.Go(func() {
+			if got := b.Get(path).Status; got != want {
+				t.Errorf("%s: got %d, want %d", path, got, want)
+			}
+		})
+	}
+	readers.Wait()
 }
 
 func TestOneBucketsFailureIsNotHiddenByAnothersMiss(t *testing.T) {
