@@ -46,8 +46,10 @@ const (
 
 var (
 	errIncomplete = errors.New("it names a blob that is neither on the device nor in a bucket")
-	errGivenUp    = errors.New("the bucket keeps refusing it")
-	errDeleted    = errors.New("another box has deleted it")
+	// errNamesDeleted is no loss: whoever deleted the blob wanted it gone.
+	errNamesDeleted = fmt.Errorf("%w: that was deleted afterwards", errIncomplete)
+	errGivenUp      = errors.New("the bucket keeps refusing it")
+	errDeleted      = errors.New("another box has deleted it")
 )
 
 // An attempt says how to treat an entry this time.
@@ -105,6 +107,7 @@ func (b *backing) upload(e *entry, stamp bucket.Stamp, a attempt) (changed bool,
 	switch {
 	case errors.Is(err, errDeleted):
 		return changed, nil, nil
+	case errors.Is(err, errNamesDeleted):
 	case errors.Is(err, errIncomplete) && time.Since(e.written) > referenceTime, errors.Is(err, errGivenUp), bucket.IsHopeless(err):
 		loss = err
 	case isGone(err):
@@ -264,20 +267,31 @@ func (b *backing) sendReferences(t target, tenant string, object *pagecache.Obje
 			keys[i] = key.clone()
 		}
 		b.referenceChecks <- struct{}{}
-		checks.Go(func() (err error) {
+		checks.Go(func() error {
 			defer func() { <-b.referenceChecks }()
-			for _, key := range keys {
-				if err = b.require(store, key); !errors.Is(err, errIncomplete) {
-					break
-				}
-			}
-			return err
+			return b.requireAny(store, keys, object.Created())
 		})
 	})
 	if isGone(err) {
 		err = errIncomplete
 	}
 	return errors.Join(err, checks.Wait())
+}
+
+// requireAny is require for an object that may have any of some keys, and was named at a time.
+func (b *backing) requireAny(store *BoundStore, keys []Key, named time.Time) (err error) {
+	for _, key := range keys {
+		if err = b.require(store, key); !errors.Is(err, errIncomplete) {
+			return err
+		}
+	}
+	for _, key := range keys {
+		tombstone, _ := b.stat(b.lifetime, tombstoneOf(store.path(key)), bucket.Background)
+		if tombstone != nil && tombstone.Written.Time.After(named) {
+			return errNamesDeleted
+		}
+	}
+	return err
 }
 
 // require returns once the bucket has an object that another names. It asks the bucket

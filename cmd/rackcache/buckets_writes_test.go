@@ -228,6 +228,24 @@ func TestAResultNeverReachesABucketThatLacksItsBlobs(t *testing.T) {
 	s.box().Get(actionPath(1)).Is(200)
 }
 
+func TestAPurgeBeforeTheWriteBehindIsNoLoss(t *testing.T) {
+	s, logins := newSite(t), newLogins(t)
+	b := s.box("--auth-file", logins.path, "--anonymous", "write")
+	s.fail(isWrite, origintest.Fail)
+	archive, output := []byte("an archive"), []byte("an output")
+	testbed.Must(t, b.link().as(logins.writer).saveEntry(archive))
+	b.Put(cas(output), output).Is(200)
+	b.Put(actionPath(1), resultOf(t, output)).Is(200)
+	for _, path := range []string{"/_apis/artifactcache/cache?version=v&keys=" + nameOf(archive), cas(output)} {
+		b.Do("DELETE", "/purge"+path, nil, bearer(logins.admin)).Is(204)
+	}
+	s.heal()
+	testbed.Eventually(t, "the backlog is empty", func() bool { return b.bucketMetric("backlog") == 0 })
+	if lost, keys := b.bucketMetric("lost_uploads_total"), s.Keys("cache"); lost != 0 || len(keys) != 0 {
+		t.Fatalf("%d uploads count as lost, and the bucket has %v", lost, keys)
+	}
+}
+
 func TestUploadsThatAreRefusedDelayNoOthers(t *testing.T) {
 	for name, fault := range map[string]origintest.Fault{"403": origintest.Refuse(403, "AccessDenied"), "500": origintest.Fail, "hang": origintest.Hang} {
 		t.Run(name, func(t *testing.T) {
