@@ -50,6 +50,8 @@ func TestAProbeNamesTheCause(t *testing.T) {
 		b.Get("/status").Is(200, cause)
 		b.kill()
 	}
+	overTLS := "s3://cache?path-style=true&endpoint=" + strings.Replace(s.URL, "http:", "https:", 1)
+	fails(t, "does not speak TLS", "config", "check", "--probe", "--origin", overTLS)
 	fails(t, "no bucket named absent", "config", "check", "--probe", "--origin", s.Address("absent").String())
 	serve(t, "--origin", s.Address("absent").String()).awaitLog("no bucket named absent")
 }

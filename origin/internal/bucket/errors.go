@@ -114,6 +114,7 @@ func (b Bucket) causeOf(err error, permission string) string {
 	}
 	name, unresolved := errors.AsType[*net.DNSError](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, plain := errors.AsType[tls.RecordHeaderError](err)
 	switch ours := b.sdk.Load().Options().Region; {
 	case region != "" && region != ours && IsRefusal(err):
 		return fmt.Sprintf("the bucket is in the region %s, not %s; add region=%[1]s to its URL", region, ours)
@@ -133,6 +134,8 @@ func (b Bucket) causeOf(err error, permission string) string {
 		return "the bucket's own host name does not resolve; most servers other than Amazon's need path-style=true"
 	case untrusted:
 		return "the server's certificate is not trusted; AWS_CA_BUNDLE names a file of authorities"
+	case plain, errors.Is(err, http.ErrSchemeMismatch):
+		return "the server does not speak TLS; write http:// in the endpoint, or correct its port"
 	case strings.Contains(err.Error(), "get identity:"): // The SDK has no type for it.
 		return "there are no credentials; set the AWS variables, or name a profile"
 	}
