@@ -3,8 +3,11 @@
 package main
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -59,11 +62,13 @@ func newFleet(t *testing.T, front []string, configuration, port string, argument
 	return r
 }
 
-func behindHAProxy(t *testing.T) fleet {
+// behindHAProxy adds some words to the shipped configuration's bind line.
+func behindHAProxy(t *testing.T, bind ...string) fleet {
 	testbed.NeedTools(t, "haproxy")
 	configuration, err := os.ReadFile("../../packaging/haproxy.cfg")
 	testbed.Must(t, err)
-	return newFleet(t, []string{"haproxy", "-db", "-f"}, string(configuration), ":8080", newRealS3(t).origin())
+	bound := strings.Replace(string(configuration), "bind :8080", "bind :8080 "+strings.Join(bind, " "), 1)
+	return newFleet(t, []string{"haproxy", "-db", "-f"}, bound, ":8080", newRealS3(t).origin(), "--trusted-proxy", "127.0.0.1/32")
 }
 
 func (r fleet) living() []box { return slices.DeleteFunc(slices.Clone(r.boxes), box.exited) }
@@ -154,6 +159,15 @@ func TestClientBazelBehindHAProxy(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestClientSignedURLsWhereHAProxyEndsTLS(t *testing.T) {
+	path, authorities := filepath.Join(t.TempDir(), "served.pem"), x509.NewCertPool()
+	authorities.AddCert(writeCertificate(t, path).Leaf)
+	r := behindHAProxy(t, "ssl crt", path, "alpn h2,http/1.1")
+	r.URL, r.HTTP = "https://"+r.Address, &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authorities}}}
+	r.Do("POST", twirp+"CreateCacheEntry", []byte(`{"key":"k","version":"v"}`),
+		"X-Forwarded-Proto: http", "X-Forwarded-Host: other.example", "X-Forwarded-Prefix: /other").Is(200, `"`+r.URL+"/upload/")
 }
 
 func TestClientActionsAndCcacheBehindHAProxy(t *testing.T) {
