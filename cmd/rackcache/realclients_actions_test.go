@@ -240,7 +240,7 @@ func buildKit(t *testing.T) string {
 func newBuildKit(t *testing.T) realClient {
 	return realClient{
 		project: newProject(t, nil), name: "BuildKit", script: buildKit(t) + " build FLAGS", output: "out", hit: "CACHED",
-		readersLogIn: true, refusal: "the export failed", failsWhileDown: true,
+		readersLogIn: true, refusal: "the export failed", failsWhileDown: true, failsWithoutLogin: true,
 	}
 }
 
@@ -279,7 +279,7 @@ func TestClientSccacheOverActions(t *testing.T) {
 		t.Run(version, func(t *testing.T) {
 			c, b := newSccache(t), serve(t, "--auth-file", l.path)
 			// Under a runner, sccache's own action passes these on.
-			inJob := []recipe{{Where: "the environment", Lines: "SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=$RACKCACHE_TOKEN " + variable + b.URL + "/"}}
+			inJob := []recipe{{Where: "the environment", Lines: "export SCCACHE_GHA_ENABLED=on ACTIONS_RUNTIME_TOKEN=$RACKCACHE_TOKEN " + variable + b.URL + "/"}}
 			for i, token := range []string{l.reader, l.writer, l.reader} {
 				if log, err := c.try(inJob, token); err != nil || strings.Contains(log, c.hit) != (i == 2) {
 					t.Fatalf("build %d: %v\n%s", i, err, log)

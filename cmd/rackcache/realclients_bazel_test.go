@@ -171,7 +171,7 @@ salted = rule(_salted, attrs = {"srcs": attr.label_list(allow_files = True)})
 			settings, err := os.ReadFile(filepath.Join(p.root, ".bazelrc"))
 			testbed.Must(t, err)
 			c := realClient{
-				project: p.project, name: "Bazel", output: "bazel-bin/tree", hit: "1 remote cache hit", failsWhileDown: version != "7",
+				project: p.project, name: "Bazel", output: "bazel-bin/tree", hit: "1 remote cache hit", failsWhileDown: version != "7", failsWithoutLogin: version != "7",
 				script: `rm -f .rackcache.bazelrc; cp salt salted/
 					COMMANDS
 					$BAZEL clean --remote_cache=

@@ -50,7 +50,7 @@ type realClient struct {
 	// hashesSettings is for a client whose keys depend on the recipe, so that each box needs a writer.
 	hashesSettings bool
 	// These must agree with docs/clients.md.
-	failsWhileDown, failsWhenRefused bool
+	failsWhileDown, failsWhenRefused, failsWithoutLogin bool
 }
 
 type certificateKind int
@@ -76,7 +76,7 @@ func (c realClient) follow(recipes []recipe) string {
 			c.write(r.Where, c.before[r.Where]+lines+"\n")
 		}
 	}
-	return "set -ea\n" + variables + "\n" + strings.NewReplacer("FLAGS", flags, "COMMANDS", commands).Replace(c.script)
+	return "set -e\n" + variables + "\n" + strings.NewReplacer("FLAGS", flags, "COMMANDS", commands).Replace(c.script)
 }
 
 func (c realClient) try(recipes []recipe, token string) (log string, err error) {
@@ -157,6 +157,9 @@ func (c realClient) worksInEveryRole() {
 		fill()
 	}
 	build("a reader who must log in", "readers", l.reader, true)
+	if log, err := c.try(b.recipes(c.name, "writers", l.reader), ""); (err != nil) != c.failsWithoutLogin || strings.Contains(log, c.hit) {
+		t.Fatalf("as a fork's pull request that may not read, it must fail: %v; got %v and:\n%s", c.failsWithoutLogin, err, log)
+	}
 }
 
 // awaitRequests returns once the log has all requests that were answered before.

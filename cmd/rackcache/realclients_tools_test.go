@@ -3,9 +3,11 @@
 package main
 
 import (
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -44,9 +46,27 @@ func TestClientGradle(t *testing.T) {
 		c := gradle(t, "-g home")
 		c.fromCondaForge()
 		c.edits = []string{"  push = ", "  useExpectContinue = true\n  push = "}
-		t.Cleanup(func() { c.run("gradle", "-g", "home", "--stop") })
+		t.Cleanup(c.stopGradle)
+		c.worksInEveryRole()
+
+		c.remove("settings.gradle")
+		c.name, c.before["settings.gradle.kts"] = "Gradle with Kotlin", "buildCache { local { isEnabled = false } }\n"
 		c.worksInEveryRole()
 	})
+}
+
+// stopGradle also waits for the daemons, which go on writing to their home after --stop returns.
+func (p *project) stopGradle() {
+	p.run("gradle", "-g", "home", "--stop")
+	logs, err := filepath.Glob(filepath.Join(p.root, "home/daemon/*/daemon-*.out.log"))
+	testbed.Must(p.t, err)
+	for _, log := range logs {
+		pid := strings.TrimSuffix(strings.TrimPrefix(filepath.Base(log), "daemon-"), ".out.log")
+		testbed.Eventually(p.t, "Gradle's daemon has ended", func() bool {
+			command, _ := os.ReadFile("/proc/" + pid + "/cmdline") // It is empty for a zombie too.
+			return len(command) == 0
+		})
+	}
 }
 
 const (
@@ -54,15 +74,25 @@ const (
 	saltedC = `echo "char *salt = \"$(cat salt)\";" >salt.c` + "\n"
 )
 
+func unusedPort(t *testing.T) string {
+	listener, err := net.Listen("tcp4", "127.0.0.1:0")
+	testbed.Must(t, err)
+	defer listener.Close()
+	return strconv.Itoa(listener.Addr().(*net.TCPAddr).Port)
+}
+
 func TestClientCcache(t *testing.T) {
-	testbed.NeedTools(t, "ccache", "gcc")
+	testbed.NeedTools(t, "ccache", "gcc", "socat")
 	for layout, path := range map[string]string{"its own": "/kv/ccache", "Bazel's": "|layout=bazel"} {
 		t.Run(layout, func(t *testing.T) {
+			port := unusedPort(t)
 			realClient{
-				project: newProject(t, map[string]string{"a.c": cSource}, "CCACHE_DIR=local"),
-				name:    "ccache", output: "a.o", hit: "remote_storage_hit\t1", tls: noTLS,
-				script: saltedC + "rm -rf local a.o; ccache gcc -c salt.c; ccache gcc -c a.c; ccache --print-stats",
-				edits:  []string{"/kv/ccache", path + "|connect-timeout=5000"}, // The default is too short for a busy machine.
+				project: newProject(t, map[string]string{"a.c": cSource}, "CCACHE_DIR=local", "PORT="+port),
+				name:    "ccache", output: "a.o", hit: "remote_storage_hit\t1",
+				script: saltedC + `COMMANDS
+					if [ -n "$!" ]; then trap "kill $!" EXIT; socat -u /dev/null TCP4:127.0.0.1:$PORT,retry=200,interval=0.05; fi
+					rm -rf local a.o; ccache gcc -c salt.c; ccache gcc -c a.c; ccache --print-stats`,
+				edits: []string{"18079", port, "/kv/ccache", path + "|connect-timeout=5000"}, // The default is too short for a busy machine.
 			}.worksInEveryRole()
 		})
 	}
@@ -71,7 +101,7 @@ func TestClientCcache(t *testing.T) {
 func newSccache(t *testing.T) realClient {
 	return realClient{
 		project: newProject(t, map[string]string{"a.c": cSource}, "SCCACHE_SERVER_UDS="+filepath.Join(t.TempDir(), "s"), "SCCACHE_IDLE_TIMEOUT=30").fromCondaForge(),
-		name:    "sccache", output: "a.o", hit: `"cache_hits":{"counts":{"C/C++":1}`, failsWhileDown: true,
+		name:    "sccache", output: "a.o", hit: `"cache_hits":{"counts":{"C/C++":1}`, failsWhileDown: true, failsWithoutLogin: true,
 		// A miss is counted once its upload has ended.
 		script: saltedC + `rm -f a.o; sccache gcc -c salt.c -o salt.o; sccache gcc -c a.c -o a.o
 			for _ in $(seq 100); do
@@ -167,7 +197,7 @@ func TestClientNx(t *testing.T) {
 		t.Run(version, func(t *testing.T) {
 			t.Parallel() // Nx 24 mostly waits while the box is down.
 			c := newNx(t, packages, randomOutput)
-			c.failsWhileDown = version == "22"
+			c.failsWhileDown, c.failsWithoutLogin = version == "22", true
 			c.worksInEveryRole()
 
 			b := serve(t, append(newDisk(t, "16MiB"), "--access-log")...)

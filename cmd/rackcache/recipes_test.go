@@ -34,7 +34,7 @@ func TestRecipesFollowTheBox(t *testing.T) {
 	l := newLogins(t)
 	b := serve(t, "--auth-file", l.path, "--anonymous", "read", "--public-url", "https://login:hidden@cache.example.invalid/")
 	text := succeeds(t, "status", "--url", b.URL)
-	says(t, text, "build --remote_cache=grpcs://cache.example.invalid:443\n", "# Turborepo. In the environment, for readers:\nTURBO_API=https://cache.example.invalid\n",
+	says(t, text, "build --remote_cache=grpcs://cache.example.invalid:443\n", "# Turborepo. In the environment, for readers:\nexport TURBO_API=https://cache.example.invalid\n",
 		"# The box refuses these jobs until it has --actions-jwks.")
 	if strings.Contains(text, b.Address) || strings.Contains(text, "hidden") {
 		t.Fatal(text)

@@ -15,7 +15,9 @@ type client struct {
 	parts []part
 	note  *template.Template
 	// These say what the lines can do about TLS.
-	lacksTLS, skipsVerification, showsCertificate bool
+	skipsVerification, showsCertificate bool
+	// ignoresPath is for a client that calls the root of the host, whatever the path of the box's URL.
+	ignoresPath bool
 }
 
 type part struct {
@@ -46,8 +48,17 @@ const needsSecret = `{{if .SharesSecret}}SECRET is what the box's --actions-secr
 // buildKitCache names both versions, as buildx fills in the one that is missing from a job's variables.
 const buildKitCache = `type=gha,url={{.HTTP}}/,url_v2={{.HTTP}}/,token={{if .Logins}}$RACKCACHE_TOKEN{{else}}{{anonymousJWT}}{{end}}`
 
+// tunnelPort is where a client without TLS finds socat, on its own machine.
+const tunnelPort = "18079"
+
+// gradleReaders and gradleProperties are the same for both languages of Gradle's settings.
+var (
+	gradleProperties = in("gradle.properties", `org.gradle.caching=true`)
+	gradleReaders    = in(environment, `{{if and .Logins (not .Writes)}}RACKCACHE_READ_ONLY=1{{end}}`)
+)
+
 var clients = []client{
-	{name: "Bazel", showsCertificate: true, parts: []part{
+	{name: "Bazel", ignoresPath: true, showsCertificate: true, parts: []part{
 		in(".bazelrc", `build --remote_cache={{.GRPC}}
 {{if not .EveryoneWrites}}build --noremote_upload_local_results{{end}}
 {{if .ClientCertificates}}build --tls_client_certificate=client.crt --tls_client_key=client.key{{end}}
@@ -67,7 +78,7 @@ multi_fetch = enabled
 		in(flags, `{{if and .Token .Writes}}--config "cache.http_write_headers=Authorization: Bearer $RACKCACHE_TOKEN" ${RACKCACHE_TOKEN:+--config cache.http_mode=readwrite}
 {{else if .Token}}--config "cache.http_read_headers=Authorization: Bearer $RACKCACHE_TOKEN"{{end}}`),
 	}},
-	{name: "Buck2", parts: []part{
+	{name: "Buck2", ignoresPath: true, parts: []part{
 		in(".buckconfig", `[buck2_re_client]
 engine_address = {{.GRPC}}
 action_cache_address = {{.GRPC}}
@@ -76,7 +87,7 @@ tls = {{.TLS}}`),
 		in(".buckconfig.local", `{{if .Token}}[buck2_re_client]
 http_headers = Authorization: Bearer $RACKCACHE_TOKEN{{end}}`),
 	}},
-	{name: "moon", parts: []part{
+	{name: "moon", ignoresPath: true, parts: []part{
 		// auth.token would turn the cache off on a machine without a token.
 		in(".moon/workspace.yml", `remote:
   host: '{{.GRPC}}'
@@ -84,7 +95,7 @@ http_headers = Authorization: Bearer $RACKCACHE_TOKEN{{end}}`),
 {{if .Logins}}  auth: {headers: {Authorization: 'Bearer ${RACKCACHE_TOKEN:-{{anonymous}}}'}}{{end}}`),
 		in(environment, `{{if not .Writes}}MOON_REMOTE_CACHE_LOCAL_READ_ONLY=true{{end}}`),
 	}},
-	{name: "GitHub Actions", parts: []part{
+	{name: "GitHub Actions", ignoresPath: true, parts: []part{
 		in("the runner's .env", `NODE_OPTIONS=--require /opt/rackcache/preload.cjs
 RACKCACHE_URL={{.HTTP}}`),
 		in("/opt/rackcache/preload.cjs", preload),
@@ -122,8 +133,17 @@ RACKCACHE_URL={{.HTTP}}`),
   if (token) credentials { username = '{{user}}'; password = token }{{end}}
   push = {{if and .Logins (not .EveryoneWrites)}}token && !System.getenv('RACKCACHE_READ_ONLY'){{else}}{{.Writes}}{{end}}
 } }`),
-		in("gradle.properties", `org.gradle.caching=true`),
-		in(environment, `{{if and .Logins (not .Writes)}}RACKCACHE_READ_ONLY=1{{end}}`),
+		gradleProperties, gradleReaders,
+	}},
+	{name: "Gradle with Kotlin", skipsVerification: true, parts: []part{
+		in("settings.gradle.kts", `buildCache { remote<HttpBuildCache> {
+  url = uri("{{.HTTP}}/kv/gradle/")
+{{if not .TLS}}  isAllowInsecureProtocol = true{{else if .SelfSigned}}  isAllowUntrustedServer = true{{end}}
+{{if .Logins}}  val token = System.getenv("RACKCACHE_TOKEN").orEmpty()
+  if (token != "") credentials { username = "{{user}}"; password = token }{{end}}
+  isPush = {{if and .Logins (not .EveryoneWrites)}}token != "" && System.getenv("RACKCACHE_READ_ONLY").isNullOrEmpty(){{else}}{{.Writes}}{{end}}
+} }`),
+		gradleProperties, gradleReaders,
 	}},
 	{name: "Maven", parts: []part{
 		in(".mvn/maven.config", `-Dmaven.build.cache.remote.url={{.HTTP}}/kv/maven
@@ -132,8 +152,10 @@ RACKCACHE_URL={{.HTTP}}`),
 		in("the servers of ~/.m2/settings.xml", `{{if .Token}}<server><id>cache</id><username>{{user}}</username><password>${env.RACKCACHE_TOKEN}</password></server>{{end}}`),
 		in(flags, `{{if and .Writes (not .EveryoneWrites)}}${RACKCACHE_TOKEN:+-Dmaven.build.cache.remote.save.enabled=true}{{end}}`),
 	}},
-	{name: "ccache", lacksTLS: true, parts: []part{
-		in(environment, `CCACHE_REMOTE_STORAGE="{{.HTTP}}/kv/ccache{{if .Token}}|bearer-token=$RACKCACHE_TOKEN{{end}}{{if not .Writes}}|read-only{{end}}"`),
+	{name: "ccache", showsCertificate: true, note: parse(`{{if .TLS}}ccache has no TLS, so socat adds it, and must run for as long as builds do.{{end}}`), parts: []part{
+		// An https URL would fail every compile.
+		in(shell, `{{if .TLS}}socat TCP4-LISTEN:`+tunnelPort+`,bind=127.0.0.1,fork,reuseaddr,backlog=128,nodelay 'OPENSSL:{{.HostAndPort}},nodelay{{if .ClientCertificates}},cert=client.crt,key=client.key{{end}}' &{{end}}`),
+		in(environment, `CCACHE_REMOTE_STORAGE="{{if .TLS}}http://127.0.0.1:`+tunnelPort+`{{.Path}}{{else}}{{.HTTP}}{{end}}/kv/ccache{{if .Token}}|bearer-token=$RACKCACHE_TOKEN{{end}}{{if not .Writes}}|read-only{{end}}"`),
 	}},
 	{name: "sccache", parts: []part{
 		in(environment, `SCCACHE_WEBDAV_ENDPOINT={{.HTTP}}/kv/sccache

@@ -68,15 +68,31 @@ func (b Box) TLS() bool { return b.URL.Scheme == "https" }
 func (b Box) HTTP() string { return b.URL.Scheme + "://" + b.HostAndPath() }
 
 // HostAndPath is what follows a login in a URL.
-func (b Box) HostAndPath() string { return b.URL.Host + strings.TrimRight(b.URL.EscapedPath(), "/") }
+func (b Box) HostAndPath() string { return b.URL.Host + b.Path() }
+
+// Path is the prefix under which a proxy serves the box, without a final slash.
+func (b Box) Path() string { return strings.TrimRight(b.URL.EscapedPath(), "/") }
+
+// HostAndPort always has a port.
+func (b Box) HostAndPort() string {
+	port := "80"
+	if b.TLS() {
+		port = "443"
+	}
+	return net.JoinHostPort(b.URL.Hostname(), cmp.Or(b.URL.Port(), port))
+}
+
+// isLocal is whether the URL leads each machine to itself, as it does for a "rackcache status" on the box.
+func (b Box) isLocal() bool {
+	return b.URL.Hostname() == "localhost" || net.ParseIP(b.URL.Hostname()).IsLoopback()
+}
 
 // GRPC always has a port, as clients differ on the default.
 func (b Box) GRPC() string {
-	scheme, port := "grpc://", "80"
 	if b.TLS() {
-		scheme, port = "grpcs://", "443"
+		return "grpcs://" + b.HostAndPort()
 	}
-	return scheme + net.JoinHostPort(b.URL.Hostname(), cmp.Or(b.URL.Port(), port))
+	return "grpc://" + b.HostAndPort()
 }
 
 // IdentifiesJobs is whether the Actions routes refuse a client that they do not know.
@@ -112,9 +128,13 @@ func For(b Box) (all []Recipe) {
 	}
 	for _, c := range clients {
 		add := func(where, lines string, audience Audience) {
-			if lines != "" {
-				all = append(all, Recipe{Client: c.name, Where: where, Lines: lines, For: audience})
+			if lines == "" {
+				return
 			}
+			if where == environment { // Pasted into a shell, a bare assignment would never reach the client.
+				lines = "export " + strings.ReplaceAll(lines, "\n", "\nexport ")
+			}
+			all = append(all, Recipe{Client: c.name, Where: where, Lines: lines, For: audience})
 		}
 		for _, p := range c.parts {
 			if writes, reads := render(p.lines, writer), render(p.lines, reader); writes == reads {
@@ -134,10 +154,13 @@ func (c *client) noteFor(v view) string {
 	if c.note != nil {
 		notes = append(notes, render(c.note, v))
 	}
-	switch {
-	case v.TLS() && c.lacksTLS:
-		notes = append(notes, "This client has no TLS, so it needs a proxy that adds it.")
-	case v.SelfSigned && !c.skipsVerification:
+	if v.isLocal() {
+		notes = append(notes, "On other machines, use the box's own name for "+v.URL.Hostname()+".")
+	}
+	if v.Path() != "" && c.ignoresPath {
+		notes = append(notes, "This client leaves out "+v.Path()+", so the proxy must also pass on its calls from the root of the host.")
+	}
+	if v.SelfSigned && !c.skipsVerification {
 		notes = append(notes, "This client verifies the box's certificate, so add self-signed.crt from the box's state directory to the authorities that it trusts, or use --tls-cert.")
 	}
 	if v.ClientCertificates && !c.showsCertificate {

@@ -75,7 +75,7 @@ func TestEveryClientHasLinesForEveryBox(t *testing.T) {
 			Print(&text, For(b))
 			all := text.String()
 			if strings.Contains(all, "hidden") || strings.Contains(all, "path//") || strings.Contains(all, "RACKCACHE_TOKEN") != b.Logins ||
-				strings.Contains(all, "http://") == b.TLS() || strings.Contains(all, "grpc://") == b.TLS() {
+				strings.Contains(all, "http://box") == b.TLS() || strings.Contains(all, "grpc://") == b.TLS() {
 				t.Fatalf("%+v:\n%s", b, all)
 			}
 			for _, c := range clients {
@@ -91,6 +91,7 @@ func TestLinesFollowTheSettings(t *testing.T) {
 	plain, secure := at(t, "http://box"), at(t, "https://[::1]")
 	open, usual := Box{URL: plain, Anonymous: auth.Write}, Box{URL: plain, Logins: true, Anonymous: auth.Read}
 	selfSigned := Box{URL: secure, Anonymous: auth.Write, SelfSigned: true, ClientCertificates: true}
+	prefixed := Box{URL: at(t, "https://box/cache/"), Anonymous: auth.Write}
 	for _, c := range []struct {
 		Box
 		client     string
@@ -108,7 +109,12 @@ func TestLinesFollowTheSettings(t *testing.T) {
 		{selfSigned, "Bazel", Writers, "=grpcs://[::1]:443\nbuild --tls_client_certificate", "do not supply"},
 		{selfSigned, "Gradle", Writers, "allowUntrustedServer", "allowInsecureProtocol"},
 		{selfSigned, "Nx", Writers, "--tls-cert", "no TLS"},
-		{selfSigned, "ccache", Writers, "no TLS", "--tls-cert"},
+		{selfSigned, "ccache", Writers, "'OPENSSL:[::1]:443,nodelay,cert=client.crt", "https://"},
+		{prefixed, "ccache", Writers, `"http://127.0.0.1:18079/cache/kv/ccache`, "leaves out"},
+		{prefixed, "GitHub Actions", Writers, "leaves out /cache,", "other machines"},
+		{selfSigned, "Go", Writers, "own name for ::1", "leaves out"},
+		{usual, "Nx", Writers, "\nexport NX_SELF_HOSTED_REMOTE_CACHE_ACCESS_TOKEN=", "other machines"},
+		{open, "Gradle with Kotlin", Readers, "isPush = true", "token"},
 	} {
 		if text := shown(c.Box, c.client, c.audience); !strings.Contains(text, c.has) || strings.Contains(text, c.lacks) {
 			t.Errorf("want %q without %q in:\n%s", c.has, c.lacks, text)
