@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"rackcache/origin/internal/bucket"
 	"rackcache/origin/internal/hedge"
@@ -56,6 +57,35 @@ type plan struct {
 	// passThrough makes a transfer of any body, and leaves it to the caller.
 	passThrough bool
 	promised    bool
+	// stopsWaiting says whether to give up the wait for a slot, after some time.
+	stopsWaiting func(waited time.Duration) bool
+}
+
+// takeSlot waits its turn. The downloads ahead may all hang on a bucket that is down.
+func (p *plan) takeSlot(ctx context.Context) error {
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	default:
+	}
+	waiting, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	if p.stopsWaiting != nil {
+		go func() { // Polling in the select below would lose the place in the queue.
+			defer stop(errNoSource)
+			for began := time.Now(); !p.stopsWaiting(time.Since(began)); {
+				if !pause(waiting, healthPause) {
+					return
+				}
+			}
+		}()
+	}
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	case <-waiting.Done():
+		return context.Cause(waiting)
+	}
 }
 
 type flightID struct {
@@ -96,10 +126,8 @@ func (t *flights) join(ctx context.Context, p *plan) (f *flight, started bool, e
 	if f := t.find(id); f != nil {
 		return f, false, nil
 	}
-	select {
-	case p.slots <- struct{}{}:
-	case <-ctx.Done():
-		return nil, false, ctx.Err()
+	if err := p.takeSlot(ctx); err != nil {
+		return nil, false, err
 	}
 
 	t.mu.Lock()

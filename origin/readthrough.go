@@ -139,6 +139,9 @@ func (r *read) plan() *plan {
 		}
 		return hedge.Rank(sources, source.healthOf)
 	}
+	p.stopsWaiting = func(waited time.Duration) bool {
+		return len(s.usable(r.local)) == 0 && (!p.promised || waited > promiseLimits.Total)
+	}
 	p.limits = func(last bool) bucket.Limits {
 		limits := lookupLimits
 		if last && p.promised {

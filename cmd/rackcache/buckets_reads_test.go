@@ -98,6 +98,42 @@ func TestAPromiseOutlastsTheDevicesCopy(t *testing.T) {
 	readers.Wait()
 }
 
+func TestAMissDoesNotWaitBehindPromisedReadsThatHang(t *testing.T) {
+	const downloadsAtOnce = 128
+	s, release := newSite(t), make(chan struct{})
+	b := s.box("--hedge-quantile", "0")
+	content := func(i int) []byte { return fmt.Append(nil, "promised ", i) }
+	for i := range downloadsAtOnce {
+		b.promises(s.plant(content(i)))
+	}
+	var hanging, answered atomic.Int64
+	s.fail(anyRequest, func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
+		if !about("GET", "/cas/")(r) {
+			slowDown(w, r, pass)
+			return
+		}
+		hanging.Add(1)
+		<-release
+		pass(w)
+	})
+	for range 5 { // That opens the breaker.
+		b.Get("/kv/absent").Is(404)
+	}
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	defer close(release)
+	for i := range downloadsAtOnce {
+		readers.Go(func() {
+			defer answered.Add(1)
+			b.Get(cas(content(i))).Holds(200, content(i))
+		})
+	}
+	testbed.Eventually(t, "all downloads hang", func() bool { return hanging.Load() >= downloadsAtOnce })
+	if b.Get("/kv/absent").Is(404); answered.Load() > 0 {
+		t.Fatal("the miss has waited for a download to end")
+	}
+}
+
 func TestOneBucketsFailureIsNotHiddenByAnothersMiss(t *testing.T) {
 	s := newSite(t)
 	b, content := s.box("--origin", s.Address("copy").String()), s.plant([]byte("only in the first"))
