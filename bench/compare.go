@@ -17,7 +17,7 @@ import (
 
 // available says whether a peer is to be measured.
 func (r *run) available(p product) bool {
-	return p.program == r.binary || r.against.MatchString(p.name) && installed(p.program)
+	return p.program == r.binary || p.program == r.earlier || r.against.MatchString(p.name) && installed(p.program)
 }
 
 func (r *run) compareAll() error {
@@ -47,6 +47,11 @@ func (r *run) compareAll() error {
 
 // compare has the contenders take turns, each time on a new server.
 func (r *run) compare(w row) error {
+	if r.earlier != "" {
+		earlier := w.contenders[0]
+		earlier.name, earlier.program = "the earlier rackcache", r.earlier
+		w.contenders = append(slices.Clip(w.contenders), earlier)
+	}
 	samples := make([][]sample, len(w.contenders))
 	for range r.rounds {
 		for i, c := range w.contenders {

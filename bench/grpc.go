@@ -13,6 +13,7 @@ import (
 	"google.golang.org/genproto/googleapis/bytestream"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -144,20 +145,29 @@ func resultOf(outputs []blob) *repb.ActionResult {
 	return result
 }
 
+// asBazel has a call name its build and its target.
+func asBazel(ctx context.Context, action blob) context.Context {
+	described, _ := proto.Marshal(&repb.RequestMetadata{ // Nothing in it can fail.
+		ToolDetails: &repb.ToolDetails{ToolName: "bazel", ToolVersion: "9.0.0"}, ToolInvocationId: "00000000-0000-4000-8000-000000000000",
+		ActionId: action.Hash, ActionMnemonic: "CppCompile", TargetId: "//services/storage:" + action.Hash[:12],
+	})
+	return metadata.AppendToOutgoingContext(ctx, "build.bazel.remote.execution.v2.requestmetadata-bin", string(described))
+}
+
 const actionsStored = 200
 
 var getResults = withBlobs(actionsStored*outputsChecked, func(r *run, conn *grpc.ClientConn, stored []blob) (operation, error) {
 	client, actions := repb.NewActionCacheClient(conn), traffic.NewFamily(140).First(actionsStored)
-	results := make([]*repb.ActionResult, len(actions))
+	results, calls := make([]*repb.ActionResult, len(actions)), make([]context.Context, len(actions))
 	for i, action := range actions {
-		results[i] = resultOf(stored[i*outputsChecked:][:outputsChecked])
+		results[i], calls[i] = resultOf(stored[i*outputsChecked:][:outputsChecked]), asBazel(r.ctx, action)
 		if _, err := client.UpdateActionResult(r.ctx, &repb.UpdateActionResultRequest{ActionDigest: digestOf(action), ActionResult: results[i]}); err != nil {
 			return nil, err
 		}
 	}
 	return func() error {
 		i := rand.IntN(len(actions))
-		reply, err := client.GetActionResult(r.ctx, &repb.GetActionResultRequest{ActionDigest: digestOf(actions[i])})
+		reply, err := client.GetActionResult(calls[i], &repb.GetActionResultRequest{ActionDigest: digestOf(actions[i])})
 		return sameMessage(reply, results[i], err)
 	}, nil
 })

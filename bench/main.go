@@ -23,6 +23,7 @@ import (
 type run struct {
 	ctx       context.Context
 	binary    string
+	earlier   string
 	directory string
 	only      *regexp.Regexp
 	against   *regexp.Regexp
@@ -42,7 +43,8 @@ func sections() []section {
 	return []section{
 		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets}, {"compressed", compressedStore},
 		{"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
-		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
+		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"sizing", sizeEstimates},
+		{"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}
 }
 
@@ -56,6 +58,7 @@ func main() {
 func start() (err error) {
 	r := &run{}
 	flag.StringVar(&r.binary, "rackcache", "bin/rackcache", "the binary to measure")
+	flag.StringVar(&r.earlier, "earlier", "", "another build of rackcache, to run beside the peers")
 	flag.IntVar(&r.rounds, "rounds", 7, "turns that each server takes at a row")
 	flag.DurationVar(&r.period, "time", time.Second, "length of a turn")
 	flag.StringVar(&r.chart, "chart", "", "a file to draw the ratios to bazel-remote in, as SVG")

@@ -16,7 +16,7 @@ const adoptBatch = 1024
 // carries the time of its change, so it is right to send it to any bucket.
 func (s *shared) adoptOrphans() error {
 	for _, id := range s.recordedIDs(nil) {
-		if slices.ContainsFunc(s.backings, func(b *backing) bool { return b.id == id }) {
+		if id == purgesID || slices.ContainsFunc(s.backings, func(b *backing) bool { return b.id == id }) {
 			continue
 		}
 		heirs, adopted := s.backings, 0
@@ -113,7 +113,7 @@ func isGone(err error) bool {
 // countEntries counts the records of all buckets, but for their cursors.
 func (s *shared) countEntries() (count int) {
 	for _, id := range s.recordedIDs(nil) {
-		count += s.local.Count(backlogSpace.Key(id[:])) - s.local.Count(id.record(stateLane, []byte(cursorName)))
+		count += s.local.Count(backlogSpace.Key(id[:])) - s.local.Count(id.record(stateLane, nil))
 	}
 	return count
 }

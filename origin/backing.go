@@ -46,6 +46,8 @@ type backing struct {
 	releases releaseSet
 	audits   auditQueue
 	problems problems
+	// rulesChanged wakes spreadRules.
+	rulesChanged chan struct{}
 	// ignoresConditions is what the probe has found of the server.
 	ignoresConditions atomic.Bool
 
@@ -90,7 +92,7 @@ func newBackings(addresses []Address) ([]*backing, error) {
 func (b *backing) attach(s *shared) {
 	b.shared, b.journal = s, newJournal(b)
 	b.largeUploads, b.referenceChecks = make(chan struct{}, maxLargeUploads), make(chan struct{}, maxReferenceChecks)
-	b.audits.filled = make(chan struct{}, 1)
+	b.audits.filled, b.rulesChanged = make(chan struct{}, 1), make(chan struct{}, 1)
 	for l := range queueLanes {
 		b.senders[l] = newSender(b, l)
 	}
@@ -102,9 +104,10 @@ func (b *backing) start(options Options, emptyStore bool) {
 		b.background.Go(sender.run)
 	}
 	b.background.Go(b.journal.publish)
-	b.background.Go(func() { b.journal.follow(emptyStore) })
+	b.background.Go(b.journal.follow)
 	b.background.Go(b.auditAll)
 	b.background.Go(b.sweep)
+	b.background.Go(b.spreadRules)
 	b.background.Go(b.watchHealth)
 	if options.Probe {
 		b.background.Go(b.probeUntilSound)
@@ -130,12 +133,12 @@ type target struct {
 	mutable bool
 }
 
-// isStale reports whether a version in the bucket is known to be deleted or replaced.
+// isStale reports whether a version in the bucket is known to be deleted, replaced or purged.
 func (b *backing) isStale(t target, version bucket.Info) bool {
 	if e, err := b.readEntry(changeLane, t.local); err == nil && version.Written.Time.Before(e.written) {
 		return true
 	}
-	return version.Written.Time.Before(b.stale.before(t))
+	return version.Written.Time.Before(b.stale.before(t)) || b.purges.hideVersion(t.path, &version)
 }
 
 // stat returns nil if the bucket lacks the path.

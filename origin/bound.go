@@ -18,6 +18,8 @@ type Caller struct {
 	Tenant, Login string
 	// Permit, if set, is asked before each change.
 	Permit Permit
+	// Author is kept with what the caller stores. Its writer defaults to the login.
+	Author Author
 }
 
 // A Permit says whether a login is still in force, since an upload may take hours.
@@ -31,6 +33,8 @@ type BoundStore struct {
 	ctx    context.Context
 	// quiet is set for the store's own work, whose reads are no use by a client.
 	quiet bool
+	// inspects is set for an operator's look, whose presence checks are no use either.
+	inspects bool
 }
 
 // Bind returns a caller's store, whose writers wait for room only until ctx ends.
@@ -45,7 +49,7 @@ func (s *shared) inBackground(tenant string) *BoundStore {
 
 // Detached returns the same tenant's store for work that outlasts the request.
 func (s *BoundStore) Detached() *BoundStore {
-	return &BoundStore{shared: s.shared, caller: Caller{Tenant: s.caller.Tenant, Login: s.caller.Login}, ctx: s.lifetime}
+	return &BoundStore{shared: s.shared, caller: Caller{Tenant: s.caller.Tenant, Login: s.caller.Login, Author: s.caller.Author}, ctx: s.lifetime}
 }
 
 // Context returns the one that the store was bound with.
@@ -75,10 +79,18 @@ func (s *BoundStore) PeekLocal(key Key) (*pagecache.Object, error) {
 // SizeLocal returns the size of an object that is on the device, which counts as a use.
 // The object is then promised: see Get.
 func (s *BoundStore) SizeLocal(key Key) (size int64, present bool) {
-	local := s.localKey(key)
+	if size, present = s.sizeLocal(key, s.localKey(key)); present && !s.inspects {
+		s.promiseValue(key)
+	}
+	return size, present
+}
+
+func (s *BoundStore) sizeLocal(key Key, local pagecache.Key) (size int64, present bool) {
+	if s.inspects {
+		return s.local.PeekSize(local)
+	}
 	if size, present = s.local.Size(local); present {
 		s.noteUse(key, local)
-		s.promiseValue(key)
 	}
 	return size, present
 }
@@ -190,7 +202,7 @@ func (s *BoundStore) Sign(purpose, path, expiry string) string {
 // Redeem returns the store that made a signature, or nil if none did. It is the only
 // way from one tenant's store to another's.
 func (s *BoundStore) Redeem(purpose, path, expiry, tenant string, signature []byte) *BoundStore {
-	theirs := &BoundStore{shared: s.shared, caller: Caller{Tenant: tenant}, ctx: s.ctx}
+	theirs := &BoundStore{shared: s.shared, caller: Caller{Tenant: tenant, Author: Author{Tool: s.caller.Author.Tool}}, ctx: s.ctx}
 	if !hmac.Equal(signature, []byte(theirs.Sign(purpose, path, expiry))) {
 		return nil
 	}

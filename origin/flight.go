@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -80,7 +81,7 @@ func (f *flight) run() error {
 	if won.unread != nil {
 		err = f.receive(won)
 	} else {
-		err = f.commit(won.writer, won.meta)
+		err = f.commit(won.writer, won)
 	}
 	if err == nil && f.onDone != nil {
 		f.onDone(Download{won.from.bucket.Name, first.bucket.Name, won.attempt.Hedge, won.length, time.Since(began)}, won.info)
@@ -165,8 +166,15 @@ func notStored(err error) error {
 	return fmt.Errorf("%w: %w", errNotStored, err)
 }
 
+// newWriter begins the device's copy of a body.
+func (f *flight) newWriter(body *attemptBody, size int64) *pagecache.Writer {
+	w := f.flights.local.NewWriter(size)
+	w.SetOwner(new(f.owner(body.info)))
+	return w
+}
+
 // commit closes the writer.
-func (f *flight) commit(w *pagecache.Writer, meta []byte) error {
+func (f *flight) commit(w *pagecache.Writer, body *attemptBody) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	defer w.Close()
@@ -174,12 +182,17 @@ func (f *flight) commit(w *pagecache.Writer, meta []byte) error {
 	case f.outdated:
 		return errOutdated
 	case f.replace:
-		return w.Commit(f.key, meta)
+		return w.Commit(f.key, body.meta)
 	}
-	if err := w.CommitIfAbsent(f.key, meta); !errors.Is(err, pagecache.ErrExists) {
-		return notStored(err)
+	err := w.CommitIfAbsent(f.key, body.meta)
+	if errors.Is(err, pagecache.ErrExists) {
+		return nil
 	}
-	return nil
+	// A purge that began during the download may have gone through the device already.
+	if err == nil && f.flights.purges.hideCopy(new(f.owner(body.info))) {
+		return cmp.Or(f.flights.local.Delete(f.key), errOutdated)
+	}
+	return notStored(err)
 }
 
 func (f *flight) read(race context.Context, a *hedge.Attempt, from source, limits bucket.Limits) error {
@@ -217,7 +230,7 @@ func (f *flight) read(race context.Context, a *hedge.Attempt, from source, limit
 	}
 	defer reply.Close()
 	a.Answered(reply.Length)
-	c.writer = f.flights.local.NewWriter(reply.Length)
+	c.writer = f.newWriter(c, reply.Length)
 	if f.part.Length > 0 { // Pages are read in small ranges.
 		c.writer.SetCompression(pagecache.CompressNever)
 	}

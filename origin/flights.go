@@ -47,6 +47,8 @@ type plan struct {
 	// accept returns the metadata to store, and a check of the content or nil. It may
 	// refuse the version with hedge.ErrAbsent.
 	accept func(source, *bucket.Reply) (meta []byte, check Verifier, err error)
+	// owner returns that of the device's copy.
+	owner func(bucket.Info) pagecache.Owner
 	// onDone, if set, is told of a download that has succeeded.
 	onDone func(Download, bucket.Info)
 

@@ -68,6 +68,8 @@ type journal struct {
 	// applied, and seen has those since.
 	cursor, saved time.Time
 	seen          map[string]bool
+	// ignored are the purges that are damaged or over.
+	ignored map[string]bool
 }
 
 type batch struct {
@@ -77,7 +79,7 @@ type batch struct {
 }
 
 func newJournal(b *backing) *journal {
-	return &journal{backing: b, writer: rand.Text(), room: make(chan struct{}, maxNoticesInBatch), filled: make(chan struct{}, 1), seen: map[string]bool{}}
+	return &journal{backing: b, writer: rand.Text(), room: make(chan struct{}, maxNoticesInBatch), filled: make(chan struct{}, 1), seen: map[string]bool{}, ignored: map[string]bool{}}
 }
 
 // announce returns once a notice is in the bucket. It calls queued, if set, before it waits.
@@ -143,12 +145,8 @@ func (j *journal) load(emptyStore bool) {
 
 // follow applies other boxes' notices until the store stops. Its listings also show up a
 // bucket that has gone, on a box that is idle.
-func (j *journal) follow(emptyStore bool) {
-	wait, failures := j.pollInterval, 0
-	if !emptyStore {
-		wait = 0
-	}
-	for ; pause(j.lifetime, wait); wait = j.pollInterval {
+func (j *journal) follow() {
+	for wait, failures := time.Duration(0), 0; pause(j.lifetime, wait); wait = j.pollInterval {
 		err := j.poll()
 		if failures++; err == nil {
 			failures = 0
@@ -175,6 +173,10 @@ func (j *journal) poll() error {
 		names = names[:0]
 	}
 	err := j.bucket.List(j.lifetime, j.prefix+journalFolder, after, probeLimits, func(name string) bool {
+		if strings.HasPrefix(name, j.prefix+ruleFolder) {
+			failure = errors.Join(failure, j.learnRule(name))
+			return true
+		}
 		digits, writer, _ := strings.Cut(strings.TrimPrefix(name, j.prefix+journalFolder), "-")
 		nanoseconds, err := strconv.ParseInt(digits, 16, 64)
 		if err != nil || writer == j.writer || j.seen[name] {

@@ -23,6 +23,9 @@ type Space struct {
 	// Verify is set where a name fixes the content. Other objects may be
 	// replaced, and are verified by a checksum that is kept beside them.
 	Verify func(name []byte) Verifier
+	// Folder may be set beside Verify, to what all paths start with. A purge then has less
+	// to look at. See also Options.Spaces.
+	Folder string
 	// References is set where an object is useless without others. It calls need for each
 	// of those, with all the keys that it may have, and the object goes to a bucket only
 	// after them. It may read the store, and pagecache.ErrNotFound then means the same as a
@@ -93,11 +96,17 @@ func (s *BoundStore) localKey(key Key) pagecache.Key {
 	return key.Space.Namespace.Within(s.caller.Tenant).Key(key.Name)
 }
 
-func (s *BoundStore) path(key Key) string {
-	if s.caller.Tenant == "" {
-		return key.Space.Path(key.Name)
+const tenantsFolder = "namespaces/"
+
+func tenantFolder(tenant string) string {
+	if tenant == "" {
+		return ""
 	}
-	return "namespaces/" + Segment(s.caller.Tenant) + "/" + key.Space.Path(key.Name)
+	return tenantsFolder + Segment(tenant) + "/"
+}
+
+func (s *BoundStore) path(key Key) string {
+	return tenantFolder(s.caller.Tenant) + key.Space.Path(key.Name)
 }
 
 func (s *BoundStore) target(key Key) target {

@@ -23,13 +23,20 @@ func (s *BoundStore) List(ctx context.Context, prefix Key) []string {
 
 // ListAll is List that also returns ErrUnavailable if it had to pass over a bucket.
 func (s *BoundStore) ListAll(ctx context.Context, prefix Key) (rests []string, err error) {
+	return s.Search(ctx, prefix, func(string) bool { return true })
+}
+
+// Search is ListAll for only some of the paths, however many others there are.
+func (s *BoundStore) Search(ctx context.Context, prefix Key, wanted func(rest string) bool) (rests []string, err error) {
 	backings, path := s.usable(s.localKey(prefix)), s.path(prefix)
 	lists, failures := make([][]string, len(backings)), make([]error, len(backings))
 	var listers sync.WaitGroup
 	for i, b := range backings {
 		listers.Go(func() {
 			err := b.bucket.List(ctx, b.prefix+path, "", lookupLimits, func(key string) bool {
-				lists[i] = append(lists[i], strings.TrimPrefix(key, b.prefix+path))
+				if rest := strings.TrimPrefix(key, b.prefix+path); wanted(rest) {
+					lists[i] = append(lists[i], rest)
+				}
 				return len(lists[i]) < maxListed
 			})
 			if ctx.Err() == nil {

@@ -85,11 +85,13 @@ type Paged struct {
 	Tuning          Tuning
 	// Landed is told of each download that this caller has started.
 	Landed func(Download)
+
+	reader Author
 }
 
 // Paged returns an object that is cached for the caller's tenant alone.
 func (s *BoundStore) Paged(kind, object string) Paged {
-	return Paged{Tenant: s.caller.Tenant, Kind: kind, Object: object}
+	return Paged{Tenant: s.caller.Tenant, Kind: kind, Object: object, reader: Author{Writer: s.owner(true).Writer, Tool: s.caller.Author.Tool}}
 }
 
 // A Page is at least as much of a page as was asked for. It must be closed.
@@ -164,6 +166,10 @@ func (p *Pages) tryDownload(ctx context.Context, o *Paged, number int, need int6
 			if o.Landed != nil {
 				o.Landed(d)
 			}
+		},
+		// No client chose a page's bytes, so it is like a blob.
+		owner: func(bucket.Info) pagecache.Owner {
+			return pagecache.Owner{Writer: o.reader.Writer, Tenant: o.Tenant, Tool: o.reader.Tool, Verified: true}
 		},
 		sources: func() []source { return p.choose(names) },
 		limits:  func(last bool) bucket.Limits { return o.Tuning.limits(last, p.client.Attempts) },
@@ -245,6 +251,23 @@ func (p *Pages) Forget(o *Paged, first, end int) (err error) {
 		}
 	}
 	return err
+}
+
+// CountMiss counts a page that Cached lacks toward the estimate of other sizes.
+func (p *Pages) CountMiss(o *Paged, number int) { p.local.CountMiss(o.key(number), true) }
+
+// Inspect describes an object by its first cached page, but with the size of all that are cached.
+func (p *Pages) Inspect(o *Paged) Description {
+	first, cached := 0, int64(0)
+	for number := MaxPages - 1; number >= 0; number-- {
+		if size, present := p.local.PeekSize(o.key(number)); present {
+			first, cached = number, cached+size
+		}
+	}
+	d, _ := p.inspect(o.key(first)) // It says that the page is absent.
+	// Boxes that share buckets pass on purges, and nothing says which of them have the object.
+	d.Size, d.Uncertain = cached, d.Uncertain || p.HasBuckets()
+	return d
 }
 
 // Purge is Forget for all pages of an object, and has the other boxes do the same.

@@ -37,9 +37,8 @@ func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 			keyspace, local = key.Space, s.localKey(key)
 		}
 		local.Name = key.Name
-		size, present := s.local.Size(local)
+		size, present := s.sizeLocal(key, local)
 		if sizes[i] = size; present {
-			s.noteUse(key, local)
 			continue
 		}
 		if sizes[i] = pagecache.Absent; !s.replicates(key) {
@@ -200,6 +199,15 @@ func (p *presence) forget(path string) {
 	defer p.mu.Unlock()
 	if *changes++; slot.check == check {
 		slot.until = 0
+	}
+}
+
+func (p *presence) forgetAll() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	clear(p.answers[:])
+	for i := range p.changes {
+		p.changes[i]++
 	}
 }
 

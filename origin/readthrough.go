@@ -129,6 +129,7 @@ func (r *read) plan() *plan {
 		key: r.local, path: r.path, slots: s.flights.objectSlots, promised: r.promised,
 		streamAbove: min(maxBufferedBytes, s.MaxObjectBytes()/bufferedShare),
 	}
+	p.owner = func(info bucket.Info) pagecache.Owner { return ownerOfCopy(s.caller.Tenant, !r.mutable, info) }
 	p.sources = func() (sources []source) {
 		backings := s.upToDate(r.local)
 		if !p.promised {

@@ -207,7 +207,7 @@ func (b *backing) write(t target, tenant string, stamp bucket.Stamp, fresh bool)
 }
 
 func labelsOf(t target, object *pagecache.Object, stamp bucket.Stamp) (labels bucket.Labels, err error) {
-	if labels.Written = stamp; t.mutable {
+	if labels.Written, labels.Author = stamp, authorLabel(object); t.mutable {
 		labels.Meta = object.Meta()
 		sum, reader := newChecksum(labels), object.NewReader(0, object.Size())
 		defer reader.Close()

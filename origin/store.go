@@ -35,7 +35,7 @@ type Options struct {
 	// Refresh is the age from which a bucket's copy of an object in use is renewed. With 0,
 	// a use neither renews an object nor sends one that a bucket lacks.
 	Refresh time.Duration
-	// Spaces are the keyspaces that have References. Any other becomes known at its first
+	// Spaces are the keyspaces that have References or a Folder. Any other becomes known at its first
 	// use, which may be too late for a backlog from before the start.
 	Spaces []*Space
 	// Probe has each bucket tried in the background, as the function Probe does, until it passes.
@@ -72,6 +72,9 @@ type shared struct {
 	compactor *compactor
 	presence  *presence
 	due       *dueTable
+	purges    purges
+	// unswept are the folders that hold no values.
+	unswept []string
 	// usedBlobs are the promises of blobs on the device, which a full one may evict before
 	// they are read. There are so many that they would crowd out the other promises.
 	promises, usedBlobs *promises
@@ -112,8 +115,11 @@ func (s *shared) startReplication(options Options) error {
 	s.capacity, s.pollInterval = stats.CapacityBytes, cmp.Or(options.PollInterval, defaultPollInterval)
 	s.presence, s.promises, s.usedBlobs = newPresence(), newPromises(), newPromises()
 	s.compactor = &compactor{shared: s, wake: make(chan struct{}, 1)}
+	s.unswept = []string{tombstoneFolder, journalFolder, probeFolder}
 	for _, space := range options.Spaces {
-		s.spaces.add(space)
+		if s.spaces.add(space); space.Folder != "" {
+			s.unswept = append(s.unswept, space.Folder)
+		}
 	}
 	if options.Refresh > 0 {
 		s.due = newDueTable(options.Refresh, s.capacity)
@@ -127,9 +133,10 @@ func (s *shared) startReplication(options Options) error {
 			return err
 		}
 	}
-	if err := s.adoptOrphans(); err != nil {
+	if err := cmp.Or(s.loadRules(), s.adoptOrphans()); err != nil {
 		return err
 	}
+	s.background.Go(s.resumeRules)
 	s.background.Go(s.compactor.run)
 	s.background.Go(func() { s.promises.expire(s.lifetime) })
 	s.background.Go(func() { s.usedBlobs.expire(s.lifetime) })

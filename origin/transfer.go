@@ -33,7 +33,7 @@ type transfer struct {
 func (f *flight) receive(won *attemptBody) error {
 	body, size := won.unread, won.info.Size
 	defer body.close()
-	writer := f.flights.local.NewWriter(size)
+	writer := f.newWriter(won, size)
 	defer writer.Close()
 	if writer.SetContext(f.flights.lifetime); writer.Err() != nil {
 		return notStored(writer.Err())
@@ -58,7 +58,7 @@ func (f *flight) receive(won *attemptBody) error {
 		err = notStored(err)
 	}
 	if t.whole, t.err = whole, err; err == nil {
-		err = f.commit(writer, won.meta)
+		err = f.commit(writer, won)
 	}
 	close(t.grown)
 	return err

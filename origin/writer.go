@@ -22,7 +22,13 @@ type Writer struct {
 func (s *BoundStore) NewWriter(size int64) *Writer {
 	w := &Writer{s.local.NewWriter(size), s}
 	w.SetContext(s.ctx)
+	w.setOwner(false)
 	return w
+}
+
+func (w *Writer) setOwner(verified bool) {
+	owner := w.store.owner(verified)
+	w.deviceWriter.SetOwner(&owner)
 }
 
 // Resume hands the writer to a later request of the same tenant.
@@ -65,6 +71,7 @@ func (w *Writer) commit(key Key, meta []byte, publish func(*deviceWriter, pageca
 	if len(meta) > MaxMetaBytes {
 		return fmt.Errorf("%w: %d bytes of metadata; the limit is %d", pagecache.ErrTooLarge, len(meta), MaxMetaBytes)
 	}
+	w.setOwner(key.Space.Verify != nil)
 	local := s.localKey(key)
 	if !s.replicates(key) {
 		return publish(w.deviceWriter, local, meta)
@@ -92,6 +99,7 @@ func (w *Writer) CommitDerived(key Key) error {
 	if err := w.store.permitted(); err != nil {
 		return err
 	}
+	w.setOwner(true)
 	err := w.deviceWriter.CommitIfAbsent(w.store.localKey(key), []byte(derivedMark))
 	if errors.Is(err, pagecache.ErrExists) {
 		return nil

@@ -24,10 +24,20 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} has found damaged records; check the device's health."}
       - alert: RackcacheDeviceTooSmall
-        expr: rackcache_store_youngest_evicted_age_seconds < 3 * 3600 or increase(rackcache_store_early_evictions_total[1h]) > 0
+        expr: rackcache_store_too_small{limit="device"} == 1 or ignoring (limit) (increase(rackcache_store_early_evictions_total[1h]) > 0 unless ignoring (limit) rackcache_store_too_small{limit="index"} == 1)
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} evicts what builds may still rely on."}
+      - alert: RackcacheIndexTooSmall
+        expr: rackcache_store_too_small{limit="index"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} evicts what builds may still rely on, because its index is full; raise index-memory."}
+      - alert: RackcacheRequestsFail
+        expr: sum by (instance, frontend) (rate(rackcache_request_errors_total{outcome="failed"}[5m])) > 0.01 * sum by (instance, frontend) (rate(rackcache_request_duration_seconds_count[5m]))
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} fails over 1% of the requests for {{ $labels.frontend }}."}
       - alert: RackcacheBucketDown
         expr: rackcache_bucket_up == 0
         for: 10m

@@ -190,6 +190,7 @@ func TestRPM(t *testing.T) {
 	path, err := filepath.Abs(built(t, "*."+architectures[runtime.GOARCH]+".rpm"))
 	testbed.Must(t, err)
 	testbed.Run(t, "rpm", "--root", root, "--install", "--nodeps", "--noscripts", path)
+	testbed.Must(t, os.MkdirAll(filepath.Join(root, "var/lib"), 0o755)) // Any real system has it.
 	// The root has no C library, so this also shows that the binary is static.
 	says(t, testbed.Run(t, "chroot", root, "/usr/bin/rackcache", "config", "check", "--config", "/etc/rackcache/rackcache.toml"), `disk-path = "/var/lib/rackcache"`)
 	for _, file := range []string{"systemd/system/rackcache.service", "sysusers.d/rackcache.conf", "udev/rules.d/90-rackcache.rules"} {

@@ -37,6 +37,10 @@ func (d *drive) uploadEvenIfExcluded(ctx context.Context, record layout.Record, 
 	if s.clock.Count(usage) {
 		s.refreshLoads()
 	}
+	// A head's size is not at hand, and is not worth a look beside the cost of its extents.
+	if entry.Kind == layout.KindHead || entry.Kind == layout.KindValue && s.sizing.Samples(entry.Fingerprint, int64(entry.Size())) {
+		d.sampleUse(entry.Fingerprint, false)
+	}
 	return nil
 }
 
@@ -108,6 +112,7 @@ func (d *drive) appendNew(record *layout.Record, entry *layout.Entry) error {
 	if err := d.log.Append(record, entry); err != nil {
 		return err
 	}
+	d.store.owners.name(d.store.owners.idOf(entry.Owner), record.Owner)
 	d.apply(entry, layout.StoredAt(now))
 	return nil
 }
@@ -124,7 +129,7 @@ func (d *drive) advanceClock() uint64 {
 // apply is the one place where a record changes what is visible, whether it was
 // just appended or is being replayed.
 func (d *drive) apply(e *layout.Entry, mark layout.Mark) {
-	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.Size())}
+	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.Size()), Owner: d.store.owners.idOf(e.Owner)}
 	if e.PlainBytes > 0 {
 		located.CompressedBytes = e.DataBytes
 	}

@@ -23,7 +23,9 @@ func (d *drive) readFailed(key layout.Key, e index.Entry, cause error) error {
 	f := d.Fingerprint(key)
 	switch {
 	case errors.Is(cause, pagelog.ErrReclaimed):
-		d.index.RemoveAt(f, e.Position)
+		if d.index.RemoveAt(f, e.Position) {
+			d.store.removals.Note(f, CauseUnknown)
+		}
 	case errors.Is(cause, layout.ErrCorrupt):
 		d.noteEviction(f)
 		if d.index.RemoveAt(f, e.Position) {
@@ -46,12 +48,14 @@ func (d *drive) readFailed(key layout.Key, e index.Entry, cause error) error {
 func isPowerOfTwo(count int64) bool { return count&(count-1) == 0 }
 
 func (d *drive) reportDamage(at layout.Position, cause error) {
+	d.store.removals.Forget()
 	if count := d.store.counters.damaged.Add(1); isPowerOfTwo(count) {
 		d.logger.Error("a record cannot be read; its object is now a miss", "device_offset", d.log.DeviceOffset(at), "error", cause, "so_far", count)
 	}
 }
 
 func (d *drive) reportScan(listing *pagelog.Listing) {
+	d.store.removals.Forget()
 	if listing.Slot == layout.NoSlot {
 		d.store.counters.damaged.Add(1)
 		d.logger.Error("a whole page is destroyed; its objects are misses, and values that it replaced or deleted may be served again", "error", listing.Damage)

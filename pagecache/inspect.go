@@ -9,9 +9,12 @@ import (
 	"rackcache/blockdev"
 	"rackcache/pagecache/internal/codec"
 	"rackcache/pagecache/internal/diskhealth"
+	"rackcache/pagecache/internal/index"
+	"rackcache/pagecache/internal/keyhistory"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/retention"
+	"rackcache/pagecache/internal/sizing"
 	"rackcache/pagecache/internal/stamps"
 )
 
@@ -62,6 +65,7 @@ func inspectionDrive(device blockdev.Device) (*drive, error) {
 		return nil, err
 	}
 	s := &Store{options: options, stamps: stamps.NewSource(nil, options.Logger), clock: retention.NewClock(retention.Geometry{})}
+	s.removals, s.sizing = keyhistory.NewRemovals(0), sizing.NewSimulator(index.Usage{})
 	d := &drive{store: s, logger: options.Logger, device: diskhealth.Watch(device, options.Patience, options.Logger)}
 	d.Disk = pagelog.NewDisk(d.device, super)
 	return d, nil

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"rackcache/pagecache/internal/index"
 	"rackcache/pagecache/internal/layout"
@@ -26,6 +27,8 @@ type judgement struct {
 	rules   retention.Rules
 	tally   retention.Tally
 	outcome retention.Outcome
+	// forIndex says that only the index is short.
+	forIndex bool
 	// youngestEvicted is an age, or negative before the first eviction.
 	youngestEvicted int
 }
@@ -56,7 +59,7 @@ func (r *reclaimer) reclaim(page pagelog.Queued, shortage retention.Shortage) (r
 
 	j := r.judge(page, listing)
 	plan := r.policy.Plan(&j.rules, j.tally, shortage)
-	if shortage.Device {
+	if j.forIndex = !shortage.Device; shortage.Device {
 		j.evictBelow(plan.Keep)
 	} else if spared := j.evictForTheIndex(plan.Keep); spared {
 		plan.Retain = true
@@ -174,7 +177,11 @@ func (j *judgement) evict(s *survivor, force bool) {
 	used := false
 	removed := j.index.RemoveIf(s.fingerprint, func(at layout.Position, mark layout.Mark) bool {
 		used = at == j.position(s) && mark != s.mark && !force
-		return at == j.position(s) && !used
+		evicts := at == j.position(s) && !used
+		if evicts && s.kind != layout.KindExtent {
+			j.store.removals.Note(s.fingerprint, Evicted)
+		}
+		return evicts
 	})
 	if used {
 		s.mark, s.class = layout.UsedAt(j.store.clock.Now()), retention.Promised
@@ -197,6 +204,9 @@ func (j *judgement) evict(s *survivor, force bool) {
 func (j *judgement) count(kind layout.Kind, age int) {
 	j.outcome.EvictedWeight++
 	j.store.counters.countEviction(kind, age < retention.Window)
+	if kind != layout.KindExtent {
+		j.store.counters.countAge(j.store.clock.Since(age))
+	}
 }
 
 // evictSiblings removes the extents beside an evicted one that were last wanted together
@@ -335,6 +345,8 @@ func (j *judgement) drop() {
 func (j *judgement) report() {
 	if j.youngestEvicted >= 0 {
 		j.store.counters.evictedAge.Store(int64(max(j.store.clock.Since(j.youngestEvicted), 1)))
+		j.store.counters.evictedAt.Store(time.Now().UnixNano())
+		j.store.counters.indexIsFull.Store(j.forIndex)
 	}
 	if j.catalogue.Bytes() == 0 {
 		return

@@ -26,6 +26,12 @@ func (s *Store) SetKeeper(n Namespace, keeper Keeper) {
 	s.keeper.Store(&keptNamespace{keeper, n.Key(nil).Append(nil)})
 }
 
+func (s *Store) isKept(key Key) bool {
+	var scratch [usualKeyBytes]byte
+	keeper, _ := s.keeperOf(key.encode(scratch[:]))
+	return keeper != nil
+}
+
 func (s *Store) keeperOf(key layout.Key) (keeper Keeper, name []byte) {
 	if kept := s.keeper.Load(); kept != nil && bytes.HasPrefix(key, kept.prefix) {
 		return kept.Keeper, key[len(kept.prefix):]

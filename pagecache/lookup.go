@@ -2,7 +2,9 @@ package pagecache
 
 import (
 	"cmp"
+	"iter"
 	"slices"
+	"strings"
 	"time"
 
 	"rackcache/pagecache/internal/catalogue"
@@ -87,6 +89,31 @@ func (s *Store) List(prefix Key, limit int) []Listed {
 	return listed
 }
 
+// Names yields the names that go on from the prefix's, in an ordered namespace, without holding
+// up writers. Some may be of objects that are gone, and a name may come twice.
+func (s *Store) Names(prefix Key) iter.Seq[string] {
+	const batch = 1024
+	encoded := string(prefix.encode(nil))
+	return func(yield func(string) bool) {
+		for _, d := range s.drives {
+			for items := d.catalogue.After(encoded, batch); len(items) > 0; items = d.catalogue.After(items[len(items)-1].Key, batch) {
+				end := len(items)
+				for end > 0 && !strings.HasPrefix(items[end-1].Key, encoded) {
+					end--
+				}
+				for _, item := range items[:end] {
+					if !yield(item.Key[len(encoded)-len(prefix.Name):]) {
+						return
+					}
+				}
+				if end < len(items) {
+					break
+				}
+			}
+		}
+	}
+}
+
 // Count returns how many names start with the prefix's, in an ordered namespace.
 // Until reclaim comes by, that includes objects which were lost to damage.
 func (s *Store) Count(prefix Key) (count int) {
@@ -143,15 +170,32 @@ func (d *drive) resolve(f layout.Fingerprint, why intent, spans *[]layout.Span) 
 	l := lookup{drive: d, why: why, now: d.store.clock.Now()}
 	entry, found := l.find(f, spans)
 	if found && l.findExtents(*spans) {
+		// Within one tick the order of uses hardly matters, so a hot key costs the simulator nothing.
+		if entry.Renewed && d.store.sizing.Samples(f, entry.Size) {
+			d.sampleUse(f, why == asUse|toRead)
+		}
 		return entry, true
 	}
 	if found && !l.unreadable {
-		d.noteEviction(f)
-		if d.index.RemoveAt(f, entry.Position) {
-			d.store.counters.evictions.Add(1)
-		}
+		d.dropHead(f, entry.Position)
 	}
 	return index.Entry{}, false
+}
+
+// dropHead removes an object that has lost an extent.
+func (d *drive) dropHead(f layout.Fingerprint, at layout.Position) {
+	s, cause := d.store, Evicted
+	if s.counters.damaged.Load() > 0 {
+		cause = CauseUnknown
+	}
+	d.noteEviction(f)
+	d.index.RemoveIf(f, func(position layout.Position, _ layout.Mark) bool {
+		if position == at {
+			s.removals.Note(f, cause)
+			s.counters.evictions.Add(1)
+		}
+		return position == at
+	})
 }
 
 func (d *drive) hasExtents(spans []layout.Span, why intent) bool {
@@ -166,6 +210,8 @@ type lookup struct {
 	now   uint64
 	// unreadable says that a record was passed over which may yet come back.
 	unreadable bool
+	// usage adds up the records that a glance has found.
+	usage index.Usage
 }
 
 func (l *lookup) find(f layout.Fingerprint, spans *[]layout.Span) (entry index.Entry, found bool) {
@@ -176,6 +222,8 @@ func (l *lookup) find(f layout.Fingerprint, spans *[]layout.Span) (entry index.E
 		entry, found = d.index.Renew(f, layout.StoredAt(l.now), spans)
 	default:
 		entry, found = d.index.Peek(f, spans)
+		usage := entry.Usage()
+		l.usage.Bytes, l.usage.Weight = l.usage.Bytes+usage.Bytes, l.usage.Weight+usage.Weight
 	}
 	if record := l.drive.unreadable.find(f, entry.Position); found && record != nil {
 		l.unreadable = l.why&toRead == 0 || l.drive.reread(f, record) != nil

@@ -136,6 +136,10 @@ func (m *membership) propose(drives []*drive) {
 	}
 	// With the time in it, an epoch is also later than those of devices that are missing now.
 	next.Epoch = max(old.Epoch+1, uint64(max(time.Now().UnixNano(), 0)))
+	shrunk := old.Shrunk() || slices.ContainsFunc(old.Members, func(id layout.MemberID) bool { return !slices.Contains(next.Members, id) })
+	if next.Shrunk() != shrunk {
+		next.Epoch++
+	}
 	m.roster.Store(&next)
 	m.unsaved, m.uncommitted = m.unsaved || len(old.Members) > 1 || len(next.Members) > 1, true
 }

@@ -20,6 +20,7 @@ type Object struct {
 	size  int64
 	stamp layout.Stamp
 	meta  []byte
+	owner []byte
 	cold  atomic.Bool
 
 	// A small object is one record.
@@ -65,7 +66,10 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 			chunk.Release()
 			return nil, ErrNotFound
 		}
-		object := &Object{drive: d, size: entry.Size, stamp: record.Stamp}
+		if why == asUse {
+			s.reads.Note(fingerprint)
+		}
+		object := &Object{drive: d, size: entry.Size, stamp: record.Stamp, owner: record.Owner}
 		if chunk.loaded {
 			object.cold.Store(true)
 		}
@@ -73,7 +77,7 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 			object.entry, object.record, object.meta, object.value = entry, chunk, record.Meta, record.Data
 			return object, nil
 		}
-		object.meta = bytes.Clone(record.Meta)
+		object.meta, object.owner = bytes.Clone(record.Meta), bytes.Clone(record.Owner)
 		chunk.Release()
 		object.pin(spans)
 		return object, nil
@@ -95,6 +99,9 @@ func (o *Object) Size() int64 { return o.size }
 
 // Meta returns the metadata. It is valid until Close, and must not be changed.
 func (o *Object) Meta() []byte { return o.meta }
+
+// Owner returns who stored the object, and false if that was not said.
+func (o *Object) Owner() (Owner, bool) { return layout.DecodeOwner(o.owner) }
 
 // Created returns when the object was committed. No two objects share a time.
 func (o *Object) Created() time.Time {

@@ -12,6 +12,7 @@ import (
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/retention"
+	"rackcache/pagecache/internal/sizing"
 )
 
 // MaxDevices is how many devices a store can have.
@@ -204,6 +205,8 @@ func (o *opener) load() error {
 		total.Capacity += d.Capacity
 	}
 	o.clock, o.surveys = retention.NewClock(total), map[*drive]*pagelog.Survey{}
+	// The rest of a full store is free pages and dead records.
+	o.sizing = sizing.NewSimulator(index.Usage{Bytes: total.Capacity / 16 * 15, Weight: total.MaxWeight})
 	progress := o.sumProgress()
 	return o.each(func(d *drive) error {
 		share := float64(d.Capacity) / float64(total.Capacity)
@@ -262,6 +265,9 @@ func (o *opener) start() error {
 		if err := o.membership.commit(o.drives); err != nil {
 			return err
 		}
+	}
+	if o.membership.roster.Load().Shrunk() {
+		o.removals.Forget()
 	}
 	o.membership.saveCopy()
 	o.refreshLoads()

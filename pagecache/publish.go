@@ -39,6 +39,12 @@ func (s *Store) Put(key Key, meta, data []byte) error {
 
 // Delete removes an object, if there is one. Objects composed of it stay whole.
 func (s *Store) Delete(key Key) error {
+	f := s.fingerprint(&key)
+	// The store's own keys, such as a backlog's, would crowd those of clients out of the table.
+	if slices.ContainsFunc(s.drives, func(d *drive) bool { return d.holds(f) }) && !s.isKept(key) {
+		s.removals.Note(f, Deleted)
+	}
+	s.sizing.Delete(f)
 	return s.publish(context.Background(), nil, key, layout.Record{Kind: layout.KindTombstone}, replace)
 }
 

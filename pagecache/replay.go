@@ -34,6 +34,10 @@ func (d *drive) replay(survey *pagelog.Survey) error {
 	if err := r.run(survey, r); err != nil {
 		return err
 	}
+	// A log that still has its first page holds every key that was ever stored in it.
+	if survey.Tail > 0 || r.partial {
+		s.removals.Forget()
+	}
 	if r.evicted > 0 {
 		s.counters.evictions.Add(r.evicted)
 		d.logger.Warn("the store holds more than the index may; the oldest objects are evicted", "objects", r.evicted)
@@ -79,7 +83,11 @@ func (r *replayer) Apply(listing *pagelog.Listing) error {
 		mark = listing.Retained.Mark
 	}
 	r.lanes.run(func(lane *layout.Lane) {
-		r.Each(listing, lane, func(_ int, e *layout.Entry) { r.apply(e, mark) })
+		r.Each(listing, lane, func(_ int, e *layout.Entry) {
+			if r.apply(e, mark); e.Kind == layout.KindTombstone { // It does not say why it was written.
+				r.store.removals.Note(e.Fingerprint, CauseUnknown)
+			}
+		})
 	})
 	for i := range listing.Marks {
 		r.restoreMarks(listing, &listing.Marks[i])

@@ -17,6 +17,8 @@ type Stats struct {
 	RecordBytes int64
 	Objects     int64
 	IndexBytes  int64
+	// MaxIndexBytes is the size at which the index is full.
+	MaxIndexBytes int64
 	// PlainBytes is the sum of the objects' sizes, and StoredBytes the data that holds them.
 	// That is less where it is compressed, or shared.
 	PlainBytes, StoredBytes int64
@@ -41,6 +43,13 @@ type Stats struct {
 	// EvictedAge is how long the youngest object that was evicted from the
 	// latest reclaimed page had gone unused. It is zero before any eviction.
 	EvictedAge time.Duration
+	// EvictedAt is when that was. IndexIsFull says that it was for the index, while the device had room.
+	EvictedAt   time.Time
+	IndexIsFull bool
+	// EvictedByAge counts evictions by how long the objects had gone unused; see EvictionAges.
+	// EvictedSeconds is the sum of those times.
+	EvictedByAge   [evictionAges + 1]int64
+	EvictedSeconds int64
 	// Damaged counts records that failed their checksum, or could not be read for so long
 	// that they were given up.
 	Damaged int64
@@ -68,6 +77,9 @@ type counters struct {
 	evictions, earlyEvictions, evictedAge       atomic.Int64
 	writerWaits, refusedUploads, leftPlainBytes atomic.Int64
 	damaged, failedReads, droppedAtStart        atomic.Int64
+	evictedAt, evictedSeconds                   atomic.Int64
+	evictedByAge                                [evictionAges + 1]atomic.Int64
+	indexIsFull                                 atomic.Bool
 }
 
 func (c *counters) countEviction(kind layout.Kind, early bool) {
@@ -79,8 +91,10 @@ func (c *counters) countEviction(kind layout.Kind, early bool) {
 	}
 }
 
-// IndexHeapBytes returns the part of Stats.IndexBytes that is on the Go heap.
-func (s *Store) IndexHeapBytes() (bytes int64) {
+// IndexHeapBytes returns how much of the Go heap is taken by the index, and by what is
+// remembered of the keys that have left it.
+func (s *Store) IndexHeapBytes() int64 {
+	bytes := removalTableBytes(s.options.MemoryBytes)
 	for _, d := range s.drives {
 		bytes += d.index.HeapBytes() + d.catalogue.Bytes() + d.log.State().QueueBytes
 	}
@@ -98,15 +112,21 @@ func (s *Store) Stats() Stats {
 		Damaged: c.damaged.Load(), FailedReads: c.failedReads.Load(), DroppedAtStart: c.droppedAtStart.Load(),
 		CompressedBytes: s.codecs.Compressed.Load(), DecompressedBytes: s.codecs.Decompressed.Load(), LeftPlainBytes: c.leftPlainBytes.Load(),
 		OmittedDevices: s.omitted, Loans: s.buffers.Lent() + tier.Pins + s.pins.streams(),
+		MaxIndexBytes: s.options.IndexBytes, IndexIsFull: c.indexIsFull.Load(), EvictedSeconds: c.evictedSeconds.Load(),
+	}
+	if at := c.evictedAt.Load(); at != 0 {
+		stats.EvictedAt = time.Unix(0, at)
+	}
+	for i := range c.evictedByAge {
+		stats.EvictedByAge[i] = c.evictedByAge[i].Load()
 	}
 	for _, d := range s.drives {
 		log := d.log.State()
 		if s.serves(d) {
 			stats.CapacityBytes += d.Capacity
 			stats.RecordBytes += log.RecordBytes
-			stats.Objects += d.index.Objects()
-			plain, stored := d.index.Bytes()
-			stats.PlainBytes, stats.StoredBytes = stats.PlainBytes+plain, stats.StoredBytes+stored
+			held := d.index.Holdings()
+			stats.Objects, stats.PlainBytes, stats.StoredBytes = stats.Objects+held.Objects, stats.PlainBytes+held.PlainBytes, stats.StoredBytes+held.StoredBytes
 		}
 		stats.IndexBytes += d.indexBytes(&log)
 		stats.DeviceReadBytes += d.BytesRead()

@@ -21,10 +21,12 @@ import (
 	"rackcache/blockdev"
 	"rackcache/pagecache/internal/buffers"
 	"rackcache/pagecache/internal/codec"
+	"rackcache/pagecache/internal/keyhistory"
 	"rackcache/pagecache/internal/layout"
 	"rackcache/pagecache/internal/pagelog"
 	"rackcache/pagecache/internal/ramtier"
 	"rackcache/pagecache/internal/retention"
+	"rackcache/pagecache/internal/sizing"
 	"rackcache/pagecache/internal/stamps"
 )
 
@@ -108,6 +110,11 @@ type Store struct {
 	counters       counters
 	closing        sync.Once
 
+	owners   ownerTable
+	removals *keyhistory.Removals
+	reads    keyhistory.Reads
+	sizing   *sizing.Simulator
+
 	// The rest is idle while there is only one drive.
 	membership membership
 	keyLocks   keyLocks
@@ -137,7 +144,9 @@ func (s *Store) allocateMemory() (err error) {
 		}
 		s.codecHeapBytes += int64(decoders*codec.StreamDecoderBytes + spareBuffers*buffers.LargeBytes)
 	}
-	s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share) - fromMemory)
+	removalBytes := removalTableBytes(s.options.MemoryBytes)
+	s.removals = keyhistory.NewRemovals(removalBytes)
+	s.tier, err = ramtier.New(s.options.MemoryBytes - 2*int64(share) - fromMemory - removalBytes)
 	return err
 }
 

@@ -31,6 +31,9 @@ type Writer struct {
 	compression Compression
 	// zstd says that what is written is frames; see KeepZstd. They must make one stream.
 	zstd bool
+	// owner is encoded, and usually lies in ownerSpace.
+	owner      []byte
+	ownerSpace [48]byte
 
 	// claim names the drive, once one is chosen, and pins the spans.
 	claim *claim
@@ -121,6 +124,9 @@ func (w *Writer) copyFrom(from *Object, offset, length int64) {
 		w.err = err
 	}
 }
+
+// SetOwner says who stores what is written from now on, and the object once it is committed.
+func (w *Writer) SetOwner(owner *Owner) { w.owner = layout.EncodeOwner(w.ownerSpace[:], owner) }
 
 // SetContext makes the writer stop waiting for room once ctx ends, and fail with
 // its error. An upload that is resumed by another request sets that one's.
@@ -242,6 +248,7 @@ func (w *Writer) appendExtent(record layout.Record) {
 	stream := &w.spans[len(w.spans)-1]
 	var scratch [layout.ExtentKeyBytes]byte
 	record.Kind, record.Key = layout.KindExtent, layout.AppendExtentKey(scratch[:0], stream.Stream, uint32(stream.Length/int64(stream.ExtentBytes)))
+	record.Owner = w.owner
 	w.err = w.claim.drive.upload(w.ctx, record, replace)
 	stream.Length += int64(size)
 	w.growing, w.pending = len(w.pending) == cap(w.pending), w.pending[:0]
@@ -392,7 +399,7 @@ func (w *Writer) commit(key Key, meta []byte, when condition) error {
 			record = w.store.compress(w.pending, w.pending, w.compression)
 		}
 		if len(record.Data) <= w.store.inlineBytes() {
-			record.Kind, record.Meta = layout.KindValue, meta
+			record.Kind, record.Meta, record.Owner = layout.KindValue, meta, w.owner
 			return w.store.publish(w.ctx, w.preferred, key, record, when)
 		}
 		w.appendExtent(record)
@@ -410,7 +417,7 @@ func (w *Writer) commit(key Key, meta []byte, when condition) error {
 		return ErrLost
 	}
 	spans, _ := w.plainSpans()
-	return w.store.publish(w.ctx, d, key, layout.Record{Kind: layout.KindHead, Meta: meta, Data: layout.EncodeSpans(spans)}, when)
+	return w.store.publish(w.ctx, d, key, layout.Record{Kind: layout.KindHead, Meta: meta, Owner: w.owner, Data: layout.EncodeSpans(spans)}, when)
 }
 
 // Close abandons the object unless it was committed. It may be called again.

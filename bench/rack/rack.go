@@ -27,9 +27,9 @@ import (
 )
 
 const (
-	// sharedActions are in every machine's build. One action in ownShare is new.
-	sharedActions = 4000
-	ownShare      = 10
+	// defaultSharedActions are in every machine's build. One action in ownShare is new.
+	defaultSharedActions = 4000
+	ownShare             = 10
 )
 
 // outputs lists the sizes of outputs, each for one action in so many.
@@ -44,6 +44,8 @@ type Options struct {
 	TLS *tls.Config
 	// Machines each go through Actions, one at a time.
 	Machines, Actions int
+	// SharedActions is how many they choose among. Zero means 4,000, whose outputs are 150 MiB.
+	SharedActions int
 }
 
 // A Result describes the machines' builds, without the one that filled the cache.
@@ -72,6 +74,7 @@ func Run(ctx context.Context, options Options) (Result, error) {
 		b.families[i] = traffic.NewFamily(output.bytes)
 	}
 	var newest atomic.Int64
+	sharedActions := cmp.Or(options.SharedActions, defaultSharedActions)
 	fillers, machines := make([]traffic.Operation, options.Machines), make([]traffic.Operation, options.Machines)
 	for i := range machines {
 		client, random := newClient(options), rand.New(rand.NewPCG(1, uint64(i)))

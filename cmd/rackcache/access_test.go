@@ -60,7 +60,8 @@ var requests = []struct {
 }{
 	{0, "GET", "/healthz", ""}, {0, "GET", "/readyz", ""}, {0, "GET", "/status.php", ""},
 	{1, "GET", "/", ""}, {1, "GET", "/status", ""}, {1, "GET", "/stats", ""}, {1, "GET", "/metrics", ""},
-	{3, "GET", "/debug/pprof/heap", ""}, {3, "DELETE", "/purge/kv/k", ""},
+	{3, "GET", "/debug/pprof/heap", ""}, {3, "DELETE", "/purge/kv/k", ""}, {3, "GET", "/purge?writer=w", ""}, {3, "DELETE", "/purge?writer=w", ""},
+	{1, "GET", "/status/builds", ""}, {1, "GET", "/status/entry?path=/kv/k", ""}, {1, "GET", "/status/usage", ""}, {1, "GET", "/status/history", ""},
 	{1, "GET", someAction, ""}, {2, "PUT", "/i" + someAction, ""}, {1, "HEAD", cas(nil), ""}, {2, "PUT", cas(nil), ""},
 	{1, "GET", "/fetch/b/o", ""},
 	{1, "GET", "/artifacts/key/00", ""}, {2, "PUT", "/p/artifacts/key", ""},
@@ -202,7 +203,7 @@ func TestNamespacesAndPurging(t *testing.T) {
 			t.Fatal(path, reply.Status)
 		}
 		b.Get(path, bearer(l.admin)).Is(404)
-		b.Do("DELETE", "/purge"+path, nil, bearer(l.admin)).Is(204)
+		b.Do("DELETE", "/purge"+path, nil, bearer(l.admin)).Is(404, "nothing was purged")
 		b.Get(path, bearer(l.confined)).Holds(200, value)
 		b.Do("DELETE", "/purge"+path, nil, bearer(l.confined)).Is(204)
 		b.Get(path, bearer(l.confined)).Is(404)
@@ -219,7 +220,7 @@ func TestNamespacesAndPurging(t *testing.T) {
 	b.Do("POST", twirp+"FinalizeCacheEntryUpload", []byte(`{"key":"k","version":"v"}`), bearer(l.confined)).Is(200, `"ok":true`)
 	b.Get(lookup, bearer(l.admin)).Is(204)
 	b.Get(lookup, bearer(l.confined)).Is(200)
-	b.awaitBuckets()
+	b.awaitBuckets(bearer(l.admin))
 	b.Do("DELETE", "/purge"+lookup, nil, bearer(l.confined)).Is(204)
 	b.Get(lookup, bearer(l.confined)).Is(204)
 

@@ -2,14 +2,9 @@ package main
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"os"
-	"strings"
 	"time"
 
 	"rackcache/bench/rack"
@@ -30,67 +25,14 @@ type tokenFlag struct {
 	Token string `placeholder:"TOKEN" help:"The login, if the box needs one. The variable keeps it out of process lists."`
 }
 
-type statusCommand struct {
-	URL webAddress `default:"http://127.0.0.1:8080" placeholder:"URL" help:"The box. Default: http://127.0.0.1:8080."`
-	tokenFlag
-	flagtype.ClientTLS
-	JSON bool `name:"json" env:"-" help:"Print JSON."`
-}
+type statusCommand struct{ boxFlags }
 
 func (c *statusCommand) Run() error {
-	query := "history"
+	route := "/status?history"
 	if c.JSON {
-		query = ""
+		route = "/status"
 	}
-	config, err := c.Config()
-	if err != nil {
-		return err
-	}
-	body, err := askBox(c.URL, "status", query, c.Token, config)
-	if err != nil {
-		return err
-	}
-	if c.JSON {
-		_, err := os.Stdout.Write(body)
-		return err
-	}
-	return admin.PrintStatus(os.Stdout, body)
-}
-
-// askBox returns the body of a route, or an error that says what to do next.
-func askBox(box webAddress, route, query, token string, config *tls.Config) ([]byte, error) {
-	const patience, maxReplyBytes = 10 * time.Second, 4 << 20
-	target := box.Parsed.JoinPath(route)
-	target.RawQuery = query
-	request, err := http.NewRequest(http.MethodGet, target.String(), nil)
-	if err != nil {
-		return nil, err
-	}
-	if token != "" {
-		request.Header.Set("Authorization", "Bearer "+token)
-	}
-	reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: config}, Timeout: patience}).Do(request)
-	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" || os.IsTimeout(err) {
-		return nil, fmt.Errorf("no box answers at %v: %w", box, flagtype.WithAdvice(withoutURL(err)))
-	} else if err != nil {
-		return nil, fmt.Errorf("cannot talk to %v: %w", box, flagtype.WithAdvice(withoutURL(err)))
-	}
-	defer reply.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
-	switch reason, _, _ := strings.Cut(string(body), "\n"); {
-	case err != nil || reply.StatusCode == http.StatusOK:
-		return body, err
-	case reply.StatusCode == http.StatusUnauthorized && token == "" && box.Parsed.User == nil:
-		return nil, fmt.Errorf("%v needs a login; set RACKCACHE_TOKEN", box)
-	case reply.StatusCode == http.StatusUnauthorized && strings.Contains(reason, "token expired"):
-		return nil, fmt.Errorf("%v refuses this login: %.200q; rackcache token rotate makes a new one", box, reason)
-	case reply.StatusCode == http.StatusNotFound && strings.Trim(box.Parsed.Path, "/") != "":
-		return nil, fmt.Errorf("%v answers %s: %.200q; give --url without a path, unless a proxy needs one", box, reply.Status, reason)
-	case reply.StatusCode == http.StatusUnauthorized:
-		return nil, fmt.Errorf("%v refuses this login: %.200q; if the token is new, reload the box", box, reason)
-	default:
-		return nil, fmt.Errorf("%v answers %s: %.200q", box, reply.Status, reason)
-	}
+	return c.show(question{http.MethodGet, route, 10 * time.Second}, admin.PrintStatus)
 }
 
 type benchCommand struct {

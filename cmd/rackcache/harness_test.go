@@ -198,8 +198,8 @@ func newDisk(t *testing.T, capacity string) []string {
 
 func cas(content []byte) string { return fmt.Sprintf("/cas/%x", sha256.Sum256(content)) }
 
-func (b box) awaitBuckets() {
+func (b box) awaitBuckets(headers ...string) {
 	b.t.Helper()
 	pending := regexp.MustCompile(`"backlog":[1-9]`)
-	testbed.Eventually(b.t, "the backlog is empty", func() bool { return !pending.Match(b.Get("/status").Is(200).Body) })
+	testbed.Eventually(b.t, "the backlog is empty", func() bool { return !pending.Match(b.Get("/status", headers...).Is(200).Body) })
 }

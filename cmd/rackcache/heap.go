@@ -39,7 +39,7 @@ func (s *service) tendHeap(store *pagecache.Store) {
 	var limit, shed, unspilled int64
 	var warned time.Time
 	for ticker := time.Tick(heapWatch); ; <-ticker {
-		if share := ballastBytes + heapBytes + int64(memory)/heapShare + store.CodecHeapBytes() + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
+		if share := ballastBytes + heapBytes + int64(memory)/heapShare + s.activityBytes() + store.CodecHeapBytes() + store.IndexHeapBytes()*3/2&^(1<<20-1); share != limit {
 			limit = share
 			debug.SetMemoryLimit(limit)
 		}

@@ -22,6 +22,10 @@ type commandLine struct {
 	Serve       serveCommand        `cmd:"" default:"withargs" help:"Serve the cache. This is the default command."`
 	Setup       setupCommand        `cmd:"" help:"Format devices and hand them to the installed service."`
 	Status      statusCommand       `cmd:"" help:"Show a running box."`
+	Builds      buildsCommand       `cmd:"" help:"List the recent builds, or show one with its misses and their reasons."`
+	Entry       entryCommand        `cmd:"" help:"Show who wrote an entry, or why it is absent."`
+	Usage       usageCommand        `cmd:"" help:"Show stored bytes and traffic by namespace, login and tool."`
+	Purge       purgeCommand        `cmd:"" help:"Remove one entry, or all that one writer has stored."`
 	Config      configCommand       `cmd:"" help:"Work with the settings."`
 	Token       tokenCommand        `cmd:"" help:"Manage the tokens of an auth file."`
 	Format      formatCommand       `cmd:"" help:"Make an empty store on a device or in a file."`

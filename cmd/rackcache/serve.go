@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -73,6 +74,7 @@ func (c *serveCommand) Run(started *kong.Context, variables *environment) error 
 		return err
 	}
 	go s.tendHeap(local)
+	saveActivity := s.keepActivity(local)
 	memory, _ := c.Storage.memory()
 	results := c.Bazel.service(s.Metrics)
 	store, err := origin.NewStore(local, c.Buckets.options(results, memory, s.Logger))
@@ -96,6 +98,9 @@ func (c *serveCommand) Run(started *kong.Context, variables *environment) error 
 	}
 	restoreSignals() // A second signal ends the process at once.
 	s.stop(store)
+	var saving sync.WaitGroup // Clients are locked out by now, so the two overlap.
+	saving.Go(saveActivity)
+	defer saving.Wait()
 	return local.Close()
 }
 
@@ -118,6 +123,7 @@ func (s *service) load(logger *slog.Logger) error {
 		Logger: logger, Metrics: metrics.NewSet(), AccessLog: c.Access.AccessLog,
 		Budget: server.NewBudget(s.budgetBytes()), Proxies: c.Network.proxies(),
 	}
+	s.Activity = server.NewActivity(s.Metrics, s.activityBytes())
 	s.listening, _ = c.Network.addresses()
 	s.state.Store(new(reloadState))
 	var certificateError, gateError, jobsError, runnersError error
@@ -162,12 +168,13 @@ func (s *service) mount(store *origin.Store, results *bazel.Service) error {
 	)
 	cachey := fetch.New(pages, s.Metrics, func() int { return s.main.Connections() + s.cachey.Connections() })
 	s.cachey.Mount(cachey.Routes()...)
-	s.main.Mount(server.Serving(store, slices.Concat(routes, cachey.Routes(), []server.Route{s.main.PurgeRoute()})...)...)
+	s.main.Mount(server.Serving(store, slices.Concat(routes, cachey.Routes(), []server.Route{s.main.EntryRoute(), s.main.PurgeRoute(), s.main.PurgeWriterRoute()})...)...)
 	s.rpc = bazelgrpc.NewServer(results, store, s.Options)
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()
 	s.cachey.Ready()
+	s.admin.SetActivity(s.Activity)
 	s.admin.SetStore(store)
 	return nil
 }

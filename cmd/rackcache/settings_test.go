@@ -123,7 +123,7 @@ func TestStatusInATerminal(t *testing.T) {
 	b := busyBox(t)
 	text := succeeds(t, "status", "--url", b.URL)
 	says(t, text, "of 24 MiB", "evicted after going unused", "s3://cache", "build --remote_cache=grpc://"+b.Address)
-	if !regexp.MustCompile(`keyvalue +0 +1 +0%`).MatchString(text) {
+	if !regexp.MustCompile(`keyvalue +0 +1 +0.0%`).MatchString(text) {
 		t.Fatal(text)
 	}
 	says(t, succeeds(t, "status", "--url", b.URL, "--json"), `"ready":true`)

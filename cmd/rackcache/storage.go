@@ -108,7 +108,7 @@ func (f *storageFlags) memory() (tier, index byteSize) {
 func (f *storageFlags) open(logger *slog.Logger) (*pagecache.Store, error) {
 	tier, index := f.memory()
 	options := pagecache.Options{
-		MemoryBytes: int64(tier - tier/heapShare), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync),
+		MemoryBytes: int64(tier-tier/heapShare) - activityShare(tier), IndexBytes: int64(index), SyncInterval: time.Duration(f.Sync),
 		Compression: compressions[f.Compress], StateDirectory: stateDirectory(), Logger: logger,
 		Progress: everySecond(func(percent int) { systemd.Progress(fmt.Sprintf("Loading the index: %d%%", percent)) }),
 	}

@@ -69,6 +69,7 @@ func (f *service) routes() []server.Route {
 	}
 	upload, download, rest := route(refuseBlob, f.serveUpload), route(refuseBlob, f.serveDownload), route(refuseREST, f.serveREST)
 	upload.Prefix, download.Prefix, rest.Purge = uploadPrefix, downloadPrefix, f.purge
+	rest.Inspect = f.inspect
 	register := route(refuseREST, f.serveRegistration)
 	revoke := register
 	register.Path, revoke.Path = registerPath, revokePath

@@ -3,8 +3,12 @@ package actions
 import (
 	"bytes"
 	"cmp"
+	"strings"
+
+	"github.com/golang-jwt/jwt/v5"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
@@ -24,6 +28,8 @@ type caller struct {
 	writable string
 	// barred, if set, is why a job that is known has no scopes.
 	barred string
+	// job names the repository of a job that is verified, as an operator knows it.
+	job string
 }
 
 func bearerToken(r *server.Request) []byte {
@@ -33,6 +39,42 @@ func bearerToken(r *server.Request) []byte {
 
 // admit finds out who a client is. What it may do is for mayRead and mayWrite to say.
 func (f *service) admit(r *server.Request) (*caller, error) {
+	c, err := f.identify(r)
+	if err != nil {
+		return c, err
+	}
+	run := cmp.Or(runOf(bearerToken(r)), string(r.Header("Forgejo-Cache-RunNumber")))
+	if isFromForgejo(r) {
+		run = string(r.Header("Forgejo-Cache-Repo")) + "#" + run // Each repository counts its own runs.
+	}
+	if r.Trace.Build = []byte(run); c.job != "" {
+		r.SetWriter(jobPrefix+activity.Name(c.job), activity.Name(strings.TrimSpace(strings.TrimPrefix(c.writable, unscoped)+" "+run)))
+	}
+	return c, nil
+}
+
+// jobPrefix starts the writer's name of a verified job. No login can have such a name.
+const jobPrefix = "job:"
+
+// runOf returns the run and the job that a token names, or "". It need not be verified, as
+// that only groups requests.
+func runOf(token []byte) string {
+	var claims struct {
+		jwt.RegisteredClaims
+		Scopes string `json:"scp"`
+	}
+	if _, _, err := jwt.NewParser().ParseUnverified(string(token), &claims); err != nil {
+		return ""
+	}
+	for scope := range strings.FieldsSeq(claims.Scopes) {
+		if run, found := strings.CutPrefix(scope, "Actions.Results:"); found {
+			return run
+		}
+	}
+	return ""
+}
+
+func (f *service) identify(r *server.Request) (*caller, error) {
 	c, loggedIn := &caller{cache: f.cacheOf(r)}, r.Name != ""
 	if f.options.Runners != nil {
 		if isFromForgejo(r) {
@@ -49,7 +91,7 @@ func (f *service) admit(r *server.Request) (*caller, error) {
 	case f.options.Runners != nil:
 		return nil, failure.Unauthenticated.Errorf("no runner has registered this job's token or signed its request, and it is no login")
 	case f.options.NeedsLogin || r.HasLogins():
-		return nil, failure.Unauthenticated.Errorf("%v", auth.ErrUnknown)
+		return nil, failure.Unauthenticated.Errorf("%v", r.May(auth.Admin)) // That says so of a token that has expired.
 	}
 	if c.readable = []string{unscoped}; r.Role >= auth.Write {
 		c.writable = unscoped

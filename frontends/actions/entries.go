@@ -1,12 +1,10 @@
 package actions
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,6 +13,7 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
@@ -47,11 +46,8 @@ var (
 		Path:      func(name []byte) string { return "actions/index/" + string(name) },
 		References: func(_ *origin.BoundStore, name []byte, record *pagecache.Object, need func(...origin.Key)) error {
 			key, err := record.AppendTo(nil)
-			e, nanoseconds := entry{key: string(key)}, int64(0)
-			folder, rest, _ := strings.Cut(string(name), "/")
-			_, numbers, _ := strings.Cut(rest, "@")
-			prefix, _ := hex.DecodeString(folder)
-			if _, malformed := fmt.Sscanf(numbers, "%x-%x", &nanoseconds, &e.id); err == nil && malformed == nil && copy(e.prefix[:], prefix) == len(e.prefix) {
+			if e, sound := parseListed(string(name)); err == nil && sound {
+				e.key = string(key)
 				need(e.archive())
 			}
 			return err
@@ -113,6 +109,7 @@ type cache struct {
 	ctx    context.Context
 	store  *origin.BoundStore
 	memory *budget.Lease
+	trace  *activity.Trace
 	// unreadable is why a candidate that may exist was passed over.
 	unreadable error
 	// unlisted is why the last listing of the buckets may be short.
@@ -120,7 +117,7 @@ type cache struct {
 }
 
 func (f *service) cacheOf(r *server.Request) cache {
-	return cache{service: f, ctx: r.Context(), store: &r.Store, memory: &r.Memory}
+	return cache{service: f, ctx: r.Context(), store: &r.Store, memory: &r.Memory, trace: &r.Trace}
 }
 
 // opened reports whether an object was opened, and keeps an error that is no miss.
@@ -184,12 +181,10 @@ func (c *cache) listBuckets(s keyPrefix, key string) (exact, others []entry) {
 	var rests []string
 	rests, c.unlisted = c.store.ListAll(c.ctx, bucketIndex.Key([]byte(folder+start)))
 	for _, rest := range rests {
-		e, nanoseconds := entry{prefix: s, bucketName: folder + start + rest}, int64(0)
-		theirs, numbers, _ := strings.Cut(start+rest, "@")
-		if _, err := fmt.Sscanf(numbers, "%x-%x", &nanoseconds, &e.id); err != nil {
+		e, sound := parseListed(folder + start + rest)
+		if theirs, _, _ := strings.Cut(start+rest, "@"); !sound {
 			continue
-		}
-		if e.created = time.Unix(0, nanoseconds); theirs == segment {
+		} else if theirs == segment {
 			exact = append(exact, e)
 		} else {
 			others = append(others, e)
@@ -215,25 +210,4 @@ func (c *cache) readBucketEntry(e *entry) bool {
 	key, err := record.AppendTo(nil)
 	e.key = string(key)
 	return c.opened(failure.OfRead(err))
-}
-
-// purge takes a lookup of one key, which must match exactly. For a job's entry it
-// also takes the repository's id and the scope.
-func (f *service) purge(r *server.Request) (err error) {
-	argument := func(name string) string { return string(r.HTTP.QueryArgs().Peek(name)) }
-	c, key, version := f.cacheOf(r), argument("keys"), argument("version")
-	if cmp.Or(checkKey(key), checkVersion(version)) != nil {
-		return server.ErrNoEntry
-	}
-	wanted := entry{prefix: prefixOf(argument("repository"), cmp.Or(argument("scope"), unscoped), version), key: key}
-	matches, _ := c.listBuckets(wanted.prefix, key)
-	if e, _, found := c.indexed(wanted.name(), c.store.PeekLocal); found {
-		matches = append(matches, e)
-	}
-	for _, e := range matches {
-		e.key = key // An index entry without its archive matches nothing.
-		err = errors.Join(err, c.store.Delete(e.archive()))
-	}
-	// Another box's entry is known only from the listing.
-	return errors.Join(err, c.store.Delete(index.Key(wanted.name())), c.unlisted)
 }

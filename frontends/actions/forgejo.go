@@ -44,6 +44,6 @@ func (c *caller) identifyForgejoJob(r *server.Request) error {
 	if len(isolationKey) > 0 {
 		c.readable = []string{string(isolationKey), unscoped}
 	}
-	c.writable = c.readable[0]
+	c.writable, c.job = c.readable[0], c.repository
 	return nil
 }

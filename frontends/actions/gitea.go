@@ -129,5 +129,6 @@ func (c *caller) identifyGiteaJob(token []byte) (registered bool, err error) {
 		return false, nil
 	}
 	c.repository, c.readable, c.writable = giteaPrefix+job.repository, []string{unscoped}, unscoped
+	c.job = c.repository
 	return true, nil
 }

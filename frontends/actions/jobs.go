@@ -77,6 +77,7 @@ func (v *Verifier) identify(ctx context.Context, token []byte, c *caller) error 
 	} else if err != nil {
 		return failure.Unauthenticated.Errorf("the job's token is not valid: %.200v", err)
 	}
+	c.job = cmp.Or(claims.Repository, string(claims.RepositoryID))
 	if c.repository = cmp.Or(string(claims.RepositoryID), claims.Repository); !v.allows(c.repository) && !v.allows(claims.Repository) {
 		c.barred = fmt.Sprintf("the repository %.100q may not use this cache", c.repository)
 		return nil

@@ -30,7 +30,14 @@ func (c *caller) lookup(r *server.Request, keys []string, version string, direct
 	if err := cmp.Or(c.checkLookup(keys), checkVersion(version)); err != nil {
 		return hit{}, false, err
 	}
-	defer func() { c.lookups.Count(found) }()
+	defer func() {
+		if c.lookups.Count(found); found {
+			c.trace.Hit(c.item(h.scope, h.key, version), 0)
+		} else {
+			scope, why := c.explainMiss(keys[0], version)
+			c.trace.Miss(c.item(scope, keys[0], version), why)
+		}
+	}()
 	locate := func(e *entry) bool {
 		h.url = c.locate(r, e, direct)
 		return h.url != ""

@@ -90,11 +90,11 @@ func (c *cache) joinBlocks(u *upload, blocks []string) error {
 }
 
 // finalize makes the entry visible and durable, if the ranges make up the size.
-func (c *cache) finalize(u *upload, size *int64) error {
+func (c *caller) finalize(u *upload, size *int64) error {
 	if err := c.checkSize(size); err != nil {
 		return err
 	}
-	return u.commit(c, size, func() error {
+	return u.commit(&c.cache, size, func() error {
 		uploaded := c.store.ListLocal(parts.Key(idBytes(u.id)), maxParts+1)
 		w := c.store.NewWriter(pagecache.UnknownSize)
 		defer w.Close()
@@ -116,6 +116,7 @@ func (c *cache) finalize(u *upload, size *int64) error {
 			return err
 		}
 		u.Size = done.Size
+		c.trace.Upload(c.item(c.writable, e.key, u.Version), *done.Size)
 		go dropParts(c.store.Detached(), uploaded)
 		return nil
 	})

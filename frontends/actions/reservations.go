@@ -62,6 +62,7 @@ func (c *caller) reserve(key, version string, size *int64) (id uint64, err error
 	if err := cmp.Or(err, c.checkSize(size)); err != nil {
 		return 0, err
 	}
+	c.trace.Mention(c.item(c.writable, key, version).Path)
 	if e, _, exists := c.matchExactly(wanted.prefix, key, c.hasArchive); exists {
 		if e.bucketName == "" {
 			err = errors.Join(c.keepListed(&e), c.store.Reuploaded(e.archive()), c.store.Reuploaded(e.listedAs()))

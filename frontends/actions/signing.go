@@ -29,6 +29,10 @@ func (c *cache) signedURL(r *server.Request, path string, life time.Duration) st
 	if tenant := c.store.Tenant(); tenant != "" {
 		query.Set("ns", tenant)
 	}
+	// This only says whose traffic the transfer is, so it needs no signature.
+	if handle := c.trace.Handle(); handle != 0 {
+		query.Set("build", strconv.FormatUint(handle, 36))
+	}
 	base := r.BaseURL()
 	if c.options.PublicURL != nil {
 		base = strings.TrimRight(c.options.PublicURL.String(), "/")
@@ -46,6 +50,10 @@ func (f *service) verify(r *server.Request) (cache, error) {
 	if seconds, _ := strconv.ParseInt(expiry, 10, 64); f.uploads.since(time.Unix(seconds, 0)) > 0 {
 		return cache{}, failure.Denied.Errorf("the URL has expired")
 	}
+	handle, _ := strconv.ParseUint(string(query.Peek("build")), 36, 64)
+	r.Trace.Tenant = c.store.Tenant()
+	r.Trace.Join(handle)
+	c.store = new(c.store.WritingAs(origin.Author{Writer: r.Trace.Login, Tool: r.Trace.Tool}))
 	return c, nil
 }
 

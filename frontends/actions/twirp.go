@@ -92,6 +92,7 @@ func refuseCreation(r *server.Request, err error) error {
 	if class != failure.Denied && !misleads {
 		return err
 	}
+	server.CountAs(&r.Trace, class.HTTP)
 	sendTwirp(r, createReply{Message: err.Error()})
 	return nil
 }
@@ -104,7 +105,7 @@ func (c *caller) createEntry(r *server.Request, request *twirpRequest) (twirpRep
 	return createReply{OK: true, URL: c.uploadURL(r, id)}, nil
 }
 
-func (c *caller) finalizeEntry(_ *server.Request, request *twirpRequest) (twirpReply, error) {
+func (c *caller) finalizeEntry(r *server.Request, request *twirpRequest) (twirpReply, error) {
 	wanted, err := c.writeTarget(request.key, request.version)
 	if err != nil {
 		return nil, err
@@ -120,6 +121,7 @@ func (c *caller) finalizeEntry(_ *server.Request, request *twirpRequest) (twirpR
 	case server.StatusOf(err) == http.StatusServiceUnavailable: // Clients try that again.
 		return nil, err
 	}
+	server.CountAs(&r.Trace, server.StatusOf(err))
 	return finalizeReply{Message: err.Error()}, nil
 }
 

@@ -1,5 +1,5 @@
 // Package admin owns the routes for operators and load balancers: liveness,
-// readiness, status, its page, metrics and profiles. They answer while the store
+// readiness, status, builds, usage, their page, metrics and profiles. They answer while the store
 // is still loading.
 package admin
 
@@ -24,6 +24,7 @@ type Frontend struct {
 	metrics  *metrics.Set
 	store    atomic.Pointer[origin.Store]
 	budget   atomic.Pointer[server.Budget]
+	activity atomic.Pointer[server.Activity]
 	history  history
 	draining atomic.Bool
 	settings func() SettingsState
@@ -45,10 +46,14 @@ func (f *Frontend) Drain() { f.draining.Store(true) }
 // SetBudget has the metrics tell of a budget.
 func (f *Frontend) SetBudget(budget *server.Budget) { f.budget.Store(budget) }
 
+// SetActivity has the status tell of builds, usage and history.
+func (f *Frontend) SetActivity(activity *server.Activity) { f.activity.Store(activity) }
+
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
 	return append(f.probeRoutes(passesLint),
 		route("/", server.Readers, servePage), route("/status", server.Readers, f.serveStatus),
+		report(f, "/status/builds", listBuilds), report(f, "/status/usage", listUsage), report(f, "/status/history", listHistory),
 		server.Route{Frontend: "admin", Prefix: profilePrefix, Rule: server.Admins, Handle: server.ReadOnly(serveProfile)})
 }
 

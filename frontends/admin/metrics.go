@@ -24,6 +24,9 @@ func (f *Frontend) serveMetrics(r *server.Request, exported func(name string) bo
 		s.addStore(store.Stats())
 		s.addDevices(store.Devices())
 		s.addBuckets(store)
+		if log := f.activity.Load(); log != nil {
+			s.addSizing(describeSizing(store, new(store.Stats()), log))
+		}
 	}
 	if budget := f.budget.Load(); budget != nil {
 		s.addBudget(budget)

@@ -15,8 +15,16 @@ var (
 	markup string
 	//go:embed page/style.css
 	style string
-	//go:embed page/script.js
-	script string
+	//go:embed page/parts.js
+	parts string
+	//go:embed page/overview.js
+	overview string
+	//go:embed page/reports.js
+	reports string
+	//go:embed page/main.js
+	navigation string
+
+	script = parts + overview + reports + navigation
 
 	page = []byte(strings.NewReplacer("<style></style>", "<style>"+style+"</style>", "<script></script>", "<script>"+script+"</script>").Replace(markup))
 	// policy lets nothing run or load but what is above.

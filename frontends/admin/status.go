@@ -11,6 +11,7 @@ import (
 	"rackcache/frontends/admin/internal/recipes"
 	"rackcache/frontends/server"
 	"rackcache/origin"
+	"rackcache/pagecache"
 )
 
 const (
@@ -29,7 +30,8 @@ type status struct {
 	Store         *storeStatus     `json:"store,omitempty"`
 	Devices       []deviceStatus   `json:"devices,omitempty"`
 	Buckets       []bucketStatus   `json:"buckets,omitempty"`
-	Protocols     []traffic        `json:"protocols"`
+	Protocols     []protocolStatus `json:"protocols"`
+	Sizing        *sizing          `json:"sizing,omitempty"`
 	Clients       []recipes.Recipe `json:"clients"`
 	// History is the latest samples, oldest first, for those who ask with ?history.
 	History []sample `json:"history,omitempty"`
@@ -46,6 +48,12 @@ type storeStatus struct {
 	Evictions         int64   `json:"evictions"`
 	EvictedAgeSeconds float64 `json:"evicted_age_seconds,omitempty"`
 	Damaged           int64   `json:"damaged"`
+	MaxIndexBytes     int64   `json:"max_index_bytes"`
+	// EvictedAt is the time of the latest eviction, and IndexIsFull says that the index caused it.
+	EvictedAt   time.Time `json:"evicted_at,omitzero"`
+	IndexIsFull bool      `json:"index_is_full"`
+	// TooSmall is "device" or "index" while objects are evicted too young.
+	TooSmall string `json:"too_small,omitempty"`
 }
 
 type deviceStatus struct {
@@ -80,9 +88,23 @@ type traffic struct {
 	SentBytes     uint64 `json:"sent_bytes"`
 }
 
+// A protocolStatus has the lookups apart by their kind too.
+type protocolStatus struct {
+	traffic
+	ActionHits   int64   `json:"action_hits"`
+	ActionMisses int64   `json:"action_misses"`
+	BlobHits     int64   `json:"blob_hits"`
+	BlobMisses   int64   `json:"blob_misses"`
+	Requests     int64   `json:"requests"`
+	Refused      int64   `json:"refused"`
+	Failed       int64   `json:"failed"`
+	P50Seconds   float64 `json:"p50_seconds"`
+	P99Seconds   float64 `json:"p99_seconds"`
+}
+
 type sample struct {
-	UnixMilliseconds int64     `json:"unix_milliseconds"`
-	Protocols        []traffic `json:"protocols"`
+	UnixMilliseconds int64            `json:"unix_milliseconds"`
+	Protocols        []protocolStatus `json:"protocols"`
 }
 
 type history struct {
@@ -97,6 +119,9 @@ func (f *Frontend) Record(ctx context.Context) {
 		h.mu.Lock()
 		h.samples = append(h.samples[max(len(h.samples)+1-keptSamples, 0):], latest)
 		h.mu.Unlock()
+		if store, log := f.store.Load(), f.activity.Load(); store != nil && log != nil {
+			log.Advance(time.Now(), store.Estimate())
+		}
 		select {
 		case <-ticker:
 		case <-ctx.Done():
@@ -105,12 +130,21 @@ func (f *Frontend) Record(ctx context.Context) {
 	}
 }
 
-func (f *Frontend) traffic() []traffic {
+func (f *Frontend) traffic() []protocolStatus {
+	totals := map[string]rates{}
+	if log := f.activity.Load(); log != nil {
+		for _, t := range log.Totals() {
+			totals[t.Name] = ratesOf(t)
+		}
+	}
 	protocols := server.Frontends(f.metrics)
-	all := make([]traffic, len(protocols))
+	all := make([]protocolStatus, len(protocols))
 	for i, name := range protocols {
-		t := server.TotalsOf(f.metrics, name)
-		all[i] = traffic{name, t.Hits, t.Misses, t.ReceivedBytes, t.SentBytes}
+		t, r := server.TotalsOf(f.metrics, name), totals[name]
+		all[i] = protocolStatus{
+			traffic{name, t.Hits, t.Misses, t.ReceivedBytes, t.SentBytes},
+			r.ActionHits, r.ActionMisses, r.BlobHits, r.BlobMisses, r.Requests, r.Refused, r.Failed, r.P50Seconds, r.P99Seconds,
+		}
 	}
 	return all
 }
@@ -130,6 +164,9 @@ func (f *Frontend) serveStatus(r *server.Request) {
 	if store := f.store.Load(); store != nil {
 		reply.Store, reply.Buckets = describe(store)
 		reply.Devices = describeDevices(store)
+		if log := f.activity.Load(); log != nil {
+			reply.Sizing = describeSizing(store, new(store.Stats()), log)
+		}
 	}
 	if r.HTTP.QueryArgs().Has("history") {
 		f.history.mu.Lock()
@@ -152,7 +189,24 @@ func describe(store *origin.Store) (device *storeStatus, buckets []bucketStatus)
 		CapacityBytes: s.CapacityBytes, RecordBytes: s.RecordBytes, Objects: s.Objects,
 		PlainBytes: s.PlainBytes, StoredBytes: s.StoredBytes, IndexBytes: s.IndexBytes, MemoryBytes: s.MemoryBytes,
 		Evictions: s.Evictions, EvictedAgeSeconds: s.EvictedAge.Seconds(), Damaged: s.Damaged,
+		MaxIndexBytes: s.MaxIndexBytes, EvictedAt: s.EvictedAt, IndexIsFull: s.IndexIsFull, TooSmall: tooSmall(&s),
 	}, buckets
+}
+
+// Bazel trusts a hit for shortestSafeAge. An eviction before that counts against the store for complaintTime.
+const shortestSafeAge, complaintTime = 3 * time.Hour, time.Hour
+
+// tooSmall names what has lately been too small, or is "". Without further evictions the oldest objects
+// only grow older, so it also ends once they have reached a safe age.
+func tooSmall(s *pagecache.Stats) string {
+	switch since := time.Since(s.EvictedAt); {
+	case s.EvictedAge == 0 || since > complaintTime || s.EvictedAge+since >= shortestSafeAge:
+		return ""
+	case s.IndexIsFull:
+		return "index"
+	default:
+		return "device"
+	}
 }
 
 func describeDevices(store *origin.Store) (devices []deviceStatus) {

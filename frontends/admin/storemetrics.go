@@ -1,6 +1,10 @@
 package admin
 
 import (
+	"fmt"
+	"io"
+
+	"rackcache/frontends/internal/histogram"
 	"rackcache/frontends/server"
 	"rackcache/pagecache"
 )
@@ -34,9 +38,37 @@ func (s snapshot) addStore(stats pagecache.Stats) {
 	s.counter("rackcache_device_read_bytes_total", "Read from all devices.", stats.DeviceReadBytes)
 	s.counter("rackcache_device_written_bytes_total", "Written to all devices.", stats.DeviceWrittenBytes)
 	s.counter("rackcache_device_flushes_total", "Flushes of all devices.", stats.Flushes)
+	s.gauge("rackcache_store_max_index_bytes", "The RAM at which the index is full.", stats.MaxIndexBytes)
+	for _, limit := range []string{"device", "index"} {
+		s.gauge(`rackcache_store_too_small{limit="`+limit+`"}`, "1 if this limit has, in the last hour, evicted objects that had been unused for under three.", oneIf(tooSmall(&stats) == limit))
+	}
+	s.addEvictionAges(&stats)
 	// Absent before the first eviction, so that an alert on a low age stays quiet.
 	if stats.EvictedAge > 0 {
 		s.add(server.Gauge, "rackcache_store_youngest_evicted_age_seconds", "How long the youngest object of the latest eviction had gone unused.", stats.EvictedAge.Seconds())
+	}
+}
+
+func (s snapshot) addEvictionAges(stats *pagecache.Stats) {
+	const name = "rackcache_store_evicted_age_seconds"
+	var bounds []float64
+	for _, age := range pagecache.EvictionAges() {
+		bounds = append(bounds, age.Seconds())
+	}
+	server.Describe(s.set, server.Histogram, name, "How long objects had gone unused when they were evicted.")
+	s.set.RegisterMetricsWriter(func(w io.Writer) {
+		histogram.Write(w, name, "", bounds, stats.EvictedByAge[:], float64(stats.EvictedSeconds))
+	})
+}
+
+func (s snapshot) addSizing(sized *sizing) {
+	for _, e := range sized.Estimates {
+		for kind, rate := range map[string]*float64{"action": e.ActionHitRate, "blob": e.BlobHitRate} {
+			if rate != nil {
+				s.add(server.Gauge, fmt.Sprintf(`rackcache_estimated_hit_ratio{kind=%q,capacity="%v"}`, kind, e.Factor),
+					"The hit rate that this multiple of the capacity would have had in the last day.", *rate)
+			}
+		}
 	}
 }
 

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -23,7 +22,7 @@ const rateSamples = 5
 func PrintStatus(w io.Writer, reply []byte) error {
 	var s status
 	if json.Unmarshal(reply, &s) != nil || s.Version == "" {
-		return errors.New("the reply is not that of a rackcache")
+		return errForeignReply
 	}
 	if isTerminal(w) { // The recipes fill several screens, and would push the figures off it.
 		recipes.Print(w, s.Clients)
@@ -35,6 +34,9 @@ func PrintStatus(w io.Writer, reply []byte) error {
 	printSettings(table, &s)
 	if s.Store != nil {
 		printStore(table, s.Store)
+	}
+	if s.Sizing != nil {
+		printSizing(table, s.Sizing)
 	}
 	printDevices(table, s.Devices)
 	printTraffic(table, &s)
@@ -83,10 +85,38 @@ func printStore(w io.Writer, s *storeStatus) {
 	if s.EvictedAgeSeconds > 0 {
 		lifetime = fmt.Sprint("evicted after going unused for ", time.Duration(s.EvictedAgeSeconds)*time.Second)
 	}
+	switch {
+	case s.IndexIsFull:
+		lifetime += ", because the index is full; raise --index-memory"
+	case s.TooSmall != "":
+		lifetime += ", so the store is too small"
+	}
 	fmt.Fprintf(w, "\ndevice\t%s of %s (%d%%), %d damaged records\n", size(s.RecordBytes), size(s.CapacityBytes), 100*s.RecordBytes/max(s.CapacityBytes, 1), s.Damaged)
 	fmt.Fprintf(w, "objects\t%s; %s\n", humanize.Comma(s.Objects), lifetime)
 	fmt.Fprintf(w, "content\t%s of plain bytes, stored in %s\n", size(s.PlainBytes), size(s.StoredBytes))
-	fmt.Fprintf(w, "memory\t%s of cached bytes, %s of index\n", size(s.MemoryBytes), size(s.IndexBytes))
+	fmt.Fprintf(w, "memory\t%s of cached bytes, %s of index, which may take %s\n", size(s.MemoryBytes), size(s.IndexBytes), size(s.MaxIndexBytes))
+}
+
+func percent(share *float64) string {
+	if share == nil {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100**share)
+}
+
+func printSizing(w io.Writer, s *sizing) {
+	if s.ActionLookups+s.BlobLookups > 0 {
+		fmt.Fprintln(w, "\nIN THE LAST DAY, WITH\tACTION HITS\tBLOB HITS")
+	}
+	for _, e := range s.Estimates {
+		note := map[bool]string{true: "estimated", false: "estimated; that size has not filled since the start"}[e.Settled]
+		if e.Factor == 1 {
+			note = "this box"
+		}
+		if e.HitRate != nil {
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", size(e.CapacityBytes), percent(e.ActionHitRate), percent(e.BlobHitRate), note)
+		}
+	}
 }
 
 func printDevices(w io.Writer, devices []deviceStatus) {
@@ -104,18 +134,17 @@ func printDevices(w io.Writer, devices []deviceStatus) {
 }
 
 func printTraffic(w io.Writer, s *status) {
-	fmt.Fprintln(w, "\nPROTOCOL\tHITS\tMISSES\tHIT RATE\tRECEIVED\tSENT\tNOW IN\tNOW OUT")
+	fmt.Fprintln(w, "\nPROTOCOL\tHITS\tMISSES\tOF ACTIONS\tOF BLOBS\tRECEIVED\tSENT\tNOW IN\tNOW OUT\tP99\tREFUSED\tFAILED")
 	for i, p := range s.Protocols {
-		rate, in, out := "-", 0.0, 0.0
-		if lookups := p.Hits + p.Misses; lookups > 0 {
-			rate = fmt.Sprintf("%d%%", 100*p.Hits/lookups)
-		}
+		in, out := 0.0, 0.0
 		if n := len(s.History); n > 1 {
 			from, to := s.History[max(n-1-rateSamples, 0)], s.History[n-1]
 			seconds := float64(to.UnixMilliseconds-from.UnixMilliseconds) / 1000
 			in = float64(to.Protocols[i].ReceivedBytes-from.Protocols[i].ReceivedBytes) / seconds
 			out = float64(to.Protocols[i].SentBytes-from.Protocols[i].SentBytes) / seconds
 		}
-		fmt.Fprintf(w, "%s\t%d\t%d\t%s\t%s\t%s\t%s/s\t%s/s\n", p.Name, p.Hits, p.Misses, rate, size(p.ReceivedBytes), size(p.SentBytes), size(in), size(out))
+		fmt.Fprintf(w, "%s\t%d\t%d\t%s\t%s\t%s\t%s\t%s/s\t%s/s\t%.1f ms\t%d\t%d\n", p.Name, p.Hits, p.Misses,
+			percent(shareOf(float64(p.ActionHits), p.ActionHits+p.ActionMisses)), percent(shareOf(float64(p.BlobHits), p.BlobHits+p.BlobMisses)),
+			size(p.ReceivedBytes), size(p.SentBytes), size(in), size(out), 1000*p.P99Seconds, p.Refused, p.Failed)
 	}
 }

@@ -105,6 +105,13 @@ func NewGate(path string, anonymous Role) (*Gate, error) {
 // HasFile reports whether anyone can log in.
 func (g *Gate) HasFile() bool { return g.policy.Load().path != "" }
 
+// MayWrite reports whether a login of that name can write at present, in a namespace that the caller sees.
+func (g *Gate) MayWrite(name string, sees func(tenant string) bool) bool {
+	return slices.ContainsFunc(g.policy.Load().file.logins, func(e Entry) bool {
+		return e.Name == name && e.Role >= Write && !e.expired() && sees(e.Tenant)
+	})
+}
+
 // Anonymous returns the role of a client that has not logged in.
 func (g *Gate) Anonymous() Role { return g.policy.Load().anonymous }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
@@ -36,7 +37,7 @@ func NewService(set *metrics.Set) *Service {
 	s.shard, s.results.References = false, func(store *origin.BoundStore, _ []byte, result *pagecache.Object, need func(...origin.Key)) error {
 		lease := memory.NewLease()
 		defer lease.Close()
-		return s.Cache(store, &lease).references(result, need)
+		return s.Cache(store, &lease, nil).references(result, need)
 	}
 	return s
 }
@@ -50,19 +51,20 @@ func NewShard(set *metrics.Set) *Service {
 }
 
 // Spaces returns what origin.Options.Spaces needs.
-func (s *Service) Spaces() []*origin.Space { return []*origin.Space{s.results} }
+func (s *Service) Spaces() []*origin.Space { return []*origin.Space{s.results, blobs} }
 
 // A Cache is the content-addressable storage and the action caches, as one request sees them.
 type Cache struct {
 	service *Service
 	store   *origin.BoundStore
 	memory  *budget.Lease
+	trace   *activity.Trace
 	unbound *origin.Store // only for the deprecated functions
 }
 
-// Cache returns the cache in a request's store.
-func (s *Service) Cache(store *origin.BoundStore, memory *budget.Lease) *Cache {
-	return &Cache{service: s, store: store, memory: memory}
+// Cache returns the cache in a request's store. The trace may be nil.
+func (s *Service) Cache(store *origin.BoundStore, memory *budget.Lease, trace *activity.Trace) *Cache {
+	return &Cache{service: s, store: store, memory: memory, trace: trace}
 }
 
 // MaxBlobBytes returns the size of the largest blob.
@@ -72,14 +74,14 @@ func (c *Cache) MaxBlobBytes() int64 { return c.store.MaxObjectBytes() }
 // a failure of the device or of a bucket.
 func (c *Cache) OpenBlob(ctx context.Context, d Digest) (*pagecache.Object, error) {
 	object, err := c.open(ctx, d)
-	c.service.blobLookups.Count(err == nil)
+	c.countBlob(&d, err)
 	return object, err
 }
 
 // FindBlob is OpenBlob for a blob that is passed on to a client, and need not reach the device.
 func (c *Cache) FindBlob(ctx context.Context, d Digest, by origin.Finder) (origin.Found, error) {
 	found, err := c.find(ctx, d, by)
-	c.service.blobLookups.Count(err == nil)
+	c.countBlob(&d, err)
 	return found, err
 }
 
@@ -178,14 +180,14 @@ func (c *Cache) Settle() error { return c.store.Settle() }
 // PurgeBlob removes a blob.
 func (c *Cache) PurgeBlob(d Digest) error {
 	if other := d.otherGuess(); d.guessed {
-		if err := c.store.Delete(blobs.Key(other.name())); err != nil {
+		if err := c.store.Purge(blobs.Key(other.name())); err != nil {
 			return err
 		}
 	}
-	return c.store.Delete(blobs.Key(d.name()))
+	return c.store.Purge(blobs.Key(d.name()))
 }
 
 // PurgeResult removes an entry of the action cache.
-func (c *Cache) PurgeResult(a Action) error { return c.store.Delete(c.resultKey(a)) }
+func (c *Cache) PurgeResult(a Action) error { return c.store.Purge(c.resultKey(a)) }
 
 func (c *Cache) resultKey(a Action) origin.Key { return c.service.results.Key(a.name) }

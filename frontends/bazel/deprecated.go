@@ -23,7 +23,7 @@ func NewCache(store *origin.Store, set *metrics.Set) *Cache {
 //
 // Deprecated: Use Service.Cache, with a request's store.
 func (c *Cache) For(tenant string) *Cache {
-	return &Cache{c.service, new(c.unbound.Bind(context.Background(), origin.Caller{Tenant: tenant})), c.memory, c.unbound}
+	return &Cache{c.service, new(c.unbound.Bind(context.Background(), origin.Caller{Tenant: tenant})), c.memory, nil, c.unbound}
 }
 
 // Parts returns what NewCache made a cache of.

@@ -44,7 +44,10 @@ func (e *Entry) readPlain(plain io.Reader) error {
 }
 
 // Commit stores the entry as it came.
-func (e *Entry) Commit() error { return e.writer.Commit(e.cache.resultKey(e.action), nil) }
+func (e *Entry) Commit() error {
+	size := e.writer.Size()
+	return e.cache.countStored(&e.action, size, e.writer.Commit(e.cache.resultKey(e.action), nil))
+}
 
 // Close abandons the entry unless it was committed.
 func (e *Entry) Close() { e.writer.Close() }

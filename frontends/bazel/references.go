@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"sync"
+	"time"
 
 	"google.golang.org/protobuf/encoding/protowire"
 
@@ -18,6 +19,7 @@ const (
 	resultFiles, resultDirectories      = 2, 3
 	resultStdoutRaw, resultStdoutDigest = 5, 6
 	resultStderrRaw, resultStderrDigest = 7, 8
+	resultMetadata                      = 9
 
 	outputDigest, outputContents = 2, 5
 	outputTree, outputRoot       = 3, 5
@@ -76,8 +78,9 @@ var errNoHash = fmt.Errorf("%w digest: it has no hash", ErrInvalid)
 type walker struct {
 	function Function
 	visit    func(Digest, role)
-	invalid  error // the first bad digest
-	inline   bool  // some content was inline
+	invalid  error         // the first bad digest
+	inline   bool          // some content was inline
+	work     time.Duration // see scanWork
 }
 
 type scanState struct {
@@ -142,6 +145,8 @@ func (w *walker) actionResult(f wire.Fields) {
 			w.reportContent(&file)
 		case f.IsBytes(resultDirectories):
 			w.outputDirectory(f.Enter())
+		case f.IsBytes(resultMetadata):
+			w.work = scanWork(f.Enter())
 		default:
 			w.scanContent(&stdout, &f, resultStdoutDigest, resultStdoutRaw)
 			w.scanContent(&stderr, &f, resultStderrDigest, resultStderrRaw)

@@ -5,8 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/internal/activity"
+	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
 	"rackcache/pagecache"
 )
@@ -44,43 +47,49 @@ const (
 // OpenResult opens an entry. An action result is served only if all the blobs
 // it names are present, and serving it counts as a use of each.
 func (c *Cache) OpenResult(ctx context.Context, a Action, accept Accept) (*pagecache.Object, error) {
+	activity.InInstance(c.trace, a.instance())
 	object, err := c.store.Get(ctx, c.resultKey(a))
-	if err == nil {
-		err = c.checkComplete(ctx, object, a.function)
-		if errors.Is(err, errOpaque) && accept == AlsoOpaque {
+	found, work := err == nil, time.Duration(0)
+	if found {
+		if work, err = c.checkComplete(ctx, object, a.function); errors.Is(err, errOpaque) && accept == AlsoOpaque {
 			err = nil
 		}
-		if err != nil {
-			_ = object.Close()
-			object = nil
-		}
-		if err != nil && !errors.Is(err, pagecache.ErrUnavailable) {
-			err = fmt.Errorf("%w: %s", pagecache.ErrNotFound, err.Error())
-		}
 	}
-	c.service.resultLookups.Count(err == nil)
-	return object, err
+	if c.service.resultLookups.Count(err == nil); err == nil {
+		c.trace.Hit(activity.Item{Path: a.path, Name: a.name}, work)
+		return object, nil
+	}
+	if c.trace.Miss(activity.Item{Path: a.path}, c.explain(&a, found, err)); !found {
+		return nil, err
+	}
+	if _ = object.Close(); errors.Is(err, pagecache.ErrUnavailable) {
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %s", pagecache.ErrNotFound, err.Error())
 }
 
 var errOpaque = errors.New("the entry is not an action result")
 
-func (c *Cache) checkComplete(ctx context.Context, result *pagecache.Object, function Function) error {
+// checkComplete also returns how long the action took, or zero.
+func (c *Cache) checkComplete(ctx context.Context, result *pagecache.Object, function Function) (work time.Duration, err error) {
 	if c.service.shard {
-		return opaqueIfMalformed((&walker{function: function, visit: func(Digest, role) {}}).walk(result, (*walker).actionResult))
+		w := walker{function: function, visit: func(Digest, role) {}}
+		err := w.walk(result, (*walker).actionResult)
+		return w.work, opaqueIfMalformed(err)
 	}
 	var missing error
 	survey := c.NewSurvey(ctx, func(d Digest) {
 		if missing == nil {
-			missing = fmt.Errorf("the result's blob %v is gone", d)
+			missing = outputGoneError{d}
 		}
 	})
-	err := c.walkResult(ctx, result, function, &missing, func(d Digest, as role) {
+	work, err = c.walkResult(ctx, result, function, &missing, func(d Digest, as role) {
 		if as == asFile {
 			survey.Add(d)
 		}
 	})
 	survey.Finish()
-	return cmp.Or(err, missing)
+	return work, cmp.Or(err, missing)
 }
 
 func opaqueIfMalformed(err error) error {
@@ -91,7 +100,7 @@ func opaqueIfMalformed(err error) error {
 }
 
 // walkResult visits each blob that a result names, through its trees, until *stop is set.
-func (c *Cache) walkResult(ctx context.Context, result *pagecache.Object, function Function, stop *error, visit func(Digest, role)) error {
+func (c *Cache) walkResult(ctx context.Context, result *pagecache.Object, function Function, stop *error, visit func(Digest, role)) (work time.Duration, err error) {
 	todo := frontier{ctx: ctx, memory: c.memory}
 	defer todo.close()
 	w := walker{function: function, visit: func(d Digest, as role) {
@@ -99,18 +108,18 @@ func (c *Cache) walkResult(ctx context.Context, result *pagecache.Object, functi
 			todo.add(d, as)
 		}
 	}}
-	err := opaqueIfMalformed(w.walk(result, (*walker).actionResult))
+	err = opaqueIfMalformed(w.walk(result, (*walker).actionResult))
 	for len(todo.queue) > 0 && cmp.Or(err, *stop, todo.err) == nil {
 		err = c.walkBlob(ctx, &w, c.takeFrom(&todo))
 	}
-	return cmp.Or(err, todo.err)
+	return w.work, cmp.Or(err, todo.err)
 }
 
 // references names a result's blobs to the buckets. The stored result does not say which
 // function they have. An entry that could never be served as a result names none.
 func (c *Cache) references(result *pagecache.Object, need func(anyOf ...origin.Key)) error {
 	var never error
-	err := c.walkResult(c.store.Context(), result, Guessed, &never, func(d Digest, _ role) {
+	_, err := c.walkResult(c.store.Context(), result, Guessed, &never, func(d Digest, _ role) {
 		d, _ = c.resolve(d)
 		if other := d.otherGuess(); d.guessed && !d.isEmpty() {
 			need(blobs.Key(d.name()), blobs.Key(other.name()))
@@ -126,7 +135,9 @@ func (c *Cache) references(result *pagecache.Object, need func(anyOf ...origin.K
 
 func (c *Cache) walkBlob(ctx context.Context, w *walker, r reference) error {
 	blob, err := c.open(ctx, r.digest)
-	if err != nil {
+	if failure.IsMiss(err) {
+		return outputGoneError{r.digest}
+	} else if err != nil {
 		return err
 	}
 	defer blob.Close()
@@ -152,5 +163,5 @@ func (c *Cache) PutResult(a Action, encoded []byte) (stored []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return encoded, c.store.Put(c.resultKey(a), nil, encoded)
+	return encoded, c.countStored(&a, int64(len(encoded)), c.store.Put(c.resultKey(a), nil, encoded))
 }

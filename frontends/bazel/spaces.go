@@ -12,6 +12,7 @@ import (
 // A bucket has them as an HTTP client would put them there, by the hash alone.
 var blobs = &origin.Space{
 	Namespace: pagecache.NewNamespace("cas"),
+	Folder:    "cas/",
 	Path: func(name []byte) string {
 		if Function(name[0]) == algorithms[blake3Index].function {
 			return "cas/blake3-" + hex.EncodeToString(name[1:])

@@ -6,6 +6,7 @@ import (
 	"hash"
 	"io"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/netpoll"
 	"rackcache/origin"
@@ -104,7 +105,7 @@ func (s duplicateSink) Write(p []byte) (int, error) {
 // Suspend frees the upload's memory until the next write.
 func (u *Upload) Suspend() error {
 	// Its request may have been cancelled, and is not to be kept in memory.
-	u.Resume(u.cache.service.Cache(u.cache.store.Detached(), u.cache.memory))
+	u.Resume(u.cache.service.Cache(u.cache.store.Detached(), u.cache.memory, nil))
 	if u.writer == nil {
 		return nil
 	}
@@ -120,6 +121,14 @@ func (u *Upload) Resume(by *Cache) {
 
 // Commit verifies the blob and makes it visible.
 func (u *Upload) Commit() error {
+	err := u.commit()
+	if err == nil {
+		u.cache.trace.Upload(activity.Item{Path: u.digest.path}, u.size)
+	}
+	return err
+}
+
+func (u *Upload) commit() error {
 	if !u.frames.whole {
 		if err := u.stopKeepingFrames(); err != nil {
 			return err

@@ -41,14 +41,16 @@ func purge(r *server.Request) error {
 	if !isKey(string(key)) {
 		return server.ErrNoEntry
 	}
-	return r.Store.Delete(entries.Key(key))
+	return r.Store.Purge(entries.Key(key))
 }
 
 func (x *exchange) fetchBinary(key string) error {
-	found, err := x.find(key, binaryForm)
+	target := string(x.HTTP.QueryArgs().Peek("target"))
+	found, err := x.find(key, target, binaryForm)
 	if err != nil {
 		return err
 	}
+	x.Trace.Hit(itemOf(key, target), 0)
 	head := make([]byte, 0, 4+len(found.description)+checksumBytes)
 	head = binary.BigEndian.AppendUint32(head, found.BlockBytes+checksumBytes)
 	head = binary.LittleEndian.AppendUint32(append(head, found.description...), found.CRC32)

@@ -43,7 +43,7 @@ func NewRoutes(set *metrics.Set) []server.Route {
 	// The store limits the data, so that Thrift can answer in its own form.
 	const anySize = math.MaxInt64
 	return append(
-		server.Below(artifactsPath, server.Route{Frontend: "buck", Rule: server.ByMethod, MaxBodyBytes: anySize, Handle: f.serveBinary, Purge: purge}),
+		server.Below(artifactsPath, server.Route{Frontend: "buck", Rule: server.ByMethod, MaxBodyBytes: anySize, Handle: f.serveBinary, Purge: purge, Inspect: inspect}),
 		server.Route{
 			Frontend: "buck", Match: func(path []byte) bool { return bytes.HasSuffix(path, []byte(thriftPath)) },
 			Rule: server.Readers, Refuse: refuseThrift, MaxBodyBytes: anySize, Handle: f.serveThrift,

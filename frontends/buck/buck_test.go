@@ -150,7 +150,7 @@ func TestEveryOperationInEveryEncoding(t *testing.T) {
 			b.lacks("dd")
 
 			asked := &buckcache.KeysRequest{RuleKeys: ruleKeys("cc", "dd", "ee", "bb", "not hex", "cc")}
-			many, data := b.call(&buckcache.Request{Type: kind(buckcache.MULTI_FETCH), MultiFetchRequest: asked}, nil)
+			many, data := b.call(&buckcache.Request{Type: kind(buckcache.MULTI_FETCH), MultiFetchRequest: &buckcache.MultiFetchRequest{RuleKeys: asked.RuleKeys}}, nil)
 			if !slices.Equal(results(many.MultiFetchResponse), []int32{100, 101, 100, 100, 101, 100}) || len(many.Payloads) != 4 ||
 				!bytes.Equal(data, slices.Concat(large, small, large)) || many.MultiFetchResponse.Results[3].Metadata.GetArtifactPayloadMd5() != md5Of(small) {
 				t.Fatalf("got %d bytes with %v", len(data), many)

@@ -18,6 +18,7 @@ import (
 // contents are the artifacts' data, named by its BLAKE3 hash.
 var contents = &origin.Space{
 	Namespace: pagecache.NewNamespace("buck-data"),
+	Folder:    "buck/data/",
 	Path:      func(name []byte) string { return "buck/data/" + hex.EncodeToString(name) },
 	Verify:    func(name []byte) origin.Verifier { return origin.HashVerifier(blake3.New(), name) },
 }
@@ -37,7 +38,7 @@ var entries = &origin.Space{
 }
 
 // Spaces returns what origin.Options.Spaces needs.
-func Spaces() []*origin.Space { return []*origin.Space{entries} }
+func Spaces() []*origin.Space { return []*origin.Space{entries, contents} }
 
 // A summary is stored as these fields in order, big-endian.
 type summary struct {

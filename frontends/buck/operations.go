@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"encoding/hex"
 	"fmt"
+	"math"
 	"strings"
+	"time"
 
 	"rackcache/frontends/buck/internal/buckcache"
 	"rackcache/frontends/internal/failure"
@@ -36,8 +38,8 @@ func listedKeys(request *buckcache.KeysRequest, field string) ([]string, error) 
 	return keysOf(request.RuleKeys), nil
 }
 
-func (c *call) describe(key string) (summary, *buckcache.ArtifactMetadata, error) {
-	found, err := c.find(key, thriftForm)
+func (c *call) describe(key, target string) (summary, *buckcache.ArtifactMetadata, error) {
+	found, err := c.find(key, target, thriftForm)
 	if err != nil {
 		return summary{}, nil, err
 	}
@@ -45,6 +47,7 @@ func (c *call) describe(key string) (summary, *buckcache.ArtifactMetadata, error
 	if compact.decode(found.description, metadata) != nil {
 		return summary{}, nil, pagecache.ErrNotFound
 	}
+	c.Trace.Hit(itemOf(key, cmp.Or(target, metadata.GetBuildTarget())), time.Duration(min(metadata.GetBuildTimeMs(), math.MaxInt32))*time.Millisecond)
 	metadata.ArtifactPayloadMd5 = new(hex.EncodeToString(found.MD5[:]))
 	return found.summary, metadata, nil
 }
@@ -54,7 +57,7 @@ func (c *call) fetch() error {
 	if request == nil || request.RuleKey == nil || request.RuleKey.HashString == nil {
 		return errLacks("fetchRequest with a ruleKey")
 	}
-	found, metadata, err := c.describe(*request.RuleKey.HashString)
+	found, metadata, err := c.describe(*request.RuleKey.HashString, request.GetBuildTarget())
 	if err == nil {
 		c.hits = []summary{found}
 	} else if !failure.IsMiss(err) {
@@ -65,15 +68,21 @@ func (c *call) fetch() error {
 }
 
 func (c *call) multiFetch() error {
-	keys, err := listedKeys(c.request.MultiFetchRequest, "multiFetchRequest")
+	request := c.request.MultiFetchRequest
+	if request == nil {
+		return errLacks("multiFetchRequest")
+	}
+	keys, err := listedKeys(&buckcache.KeysRequest{RuleKeys: request.RuleKeys}, "")
 	if err != nil {
 		return err
 	}
+	targets := make([]string, len(keys))
+	copy(targets, request.BuildTargets)
 	results, found := make([]*buckcache.Outcome, len(keys)), make([]summary, len(keys))
 	server.Parallel(len(keys), func(i int) {
 		var err error
 		result := &buckcache.Outcome{ResultType: new(int32(buckcache.RESULT_HIT))}
-		if found[i], result.Metadata, err = c.describe(keys[i]); failure.IsMiss(err) {
+		if found[i], result.Metadata, err = c.describe(keys[i], targets[i]); failure.IsMiss(err) {
 			*result.ResultType = buckcache.RESULT_MISS
 		} else if err != nil {
 			*result.ResultType = buckcache.RESULT_ERROR
@@ -97,7 +106,7 @@ func (c *call) contains() error {
 	results := make([]*buckcache.Outcome, len(keys))
 	server.Parallel(len(keys), func(i int) {
 		results[i] = &buckcache.Outcome{ResultType: new(int32(buckcache.RESULT_CONTAINED))}
-		if _, err := c.find(keys[i], presenceOnly); err != nil {
+		if _, err := c.find(keys[i], "", presenceOnly); err != nil {
 			*results[i].ResultType = buckcache.RESULT_NOT_CONTAINED
 		}
 	})

@@ -80,6 +80,7 @@ func (f *frontend) serveThrift(r *server.Request) {
 	}
 	c := &call{exchange: &exchange{frontend: f, Request: r}}
 	if err := c.serve(); err != nil {
+		server.CountAs(&r.Trace, server.StatusOf(err))
 		failThrift(r, c.request.Type, err.Error())
 	}
 }
@@ -103,6 +104,7 @@ func (c *call) serve() error {
 	if err != nil {
 		return err
 	}
+	c.Trace.Build = []byte(c.request.GetBuckBuildId())
 	op, known := operations[c.request.GetType()]
 	if !known {
 		return fmt.Errorf("%w request: there is no type %d", failure.ErrInvalid, c.request.GetType())

@@ -26,8 +26,9 @@ const hasherBytes = 12 << 10
 // An upload is a store whose description has been read, and whose data is to come.
 type upload struct {
 	*exchange
-	keys  []string
-	value []byte // of each key's entry
+	keys   []string
+	target string
+	value  []byte // of each key's entry
 	summary
 }
 
@@ -39,7 +40,7 @@ func (x *exchange) newUpload(keys []string, block []byte, metadata *buckcache.Ar
 	if len(block) > maxSectionBytes {
 		return nil, fmt.Errorf("%w: the limit for an artifact's metadata is %d bytes", pagecache.ErrTooLarge, maxSectionBytes)
 	}
-	return &upload{x, keys, slices.Concat(block, encoded), summary{CRC32: crc32.ChecksumIEEE(block), BlockBytes: uint32(len(block))}}, nil
+	return &upload{x, keys, cmp.Or(metadata.GetBuildTarget(), metadata.Metadata["TARGET"]), slices.Concat(block, encoded), summary{CRC32: crc32.ChecksumIEEE(block), BlockBytes: uint32(len(block))}}, nil
 }
 
 // receive reads the rest of the request as the data, and stores the artifact if
@@ -87,7 +88,11 @@ func (u *upload) receive(size int64, verify func() error) error {
 	if err := u.commitData(data, hint); err != nil {
 		return err
 	}
-	return u.commitEntries()
+	if err := u.commitEntries(); err != nil {
+		return err
+	}
+	u.Trace.Upload(itemOf(u.keys[0], u.target), u.DataBytes)
+	return nil
 }
 
 type crcWriter uint32

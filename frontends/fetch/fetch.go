@@ -11,6 +11,7 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -37,14 +38,14 @@ func New(pages *origin.Pages, set *metrics.Set, connections func() int) *Fronten
 // Routes returns the routes to mount.
 func (f *Frontend) Routes() []server.Route {
 	return server.Serving(f.pages.Store(),
-		server.Route{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch), Purge: f.purge},
+		server.Route{Frontend: "fetch", Prefix: prefix, Rule: server.Readers, Handle: server.ReadOnly(f.fetch), Purge: f.purge, Inspect: f.inspect},
 		server.Route{Frontend: "admin", Path: "/stats", Rule: server.Readers, Handle: server.ReadOnly(f.meters.serveStats)},
 	)
 }
 
 func (f *Frontend) fetch(r *server.Request) {
 	began := time.Now()
-	t := &transfer{Frontend: f, ctx: r.Context()}
+	t := &transfer{Frontend: f, ctx: r.Context(), protocol: r.Trace.Protocol()}
 	if refused := t.parse(r); refused != nil {
 		r.Fail(refused.status, refused.message)
 		return
@@ -75,6 +76,14 @@ func (f *Frontend) purge(r *server.Request) error {
 		return server.ErrNoEntry
 	}
 	return f.pages.Purge(new(r.Store.Paged(kind, object)))
+}
+
+func (f *Frontend) inspect(r *server.Request) (server.Entry, error) {
+	kind, object, refused := parsePath(r.Path[len(prefix):])
+	if refused != nil {
+		return server.Entry{}, server.ErrNoEntry
+	}
+	return activity.NewEntry(f.pages.Inspect(new(r.Store.Paged(kind, object)))), nil
 }
 
 var errDamaged = errors.New("the cached page is damaged")

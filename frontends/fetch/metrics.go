@@ -13,6 +13,7 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/internal/failure"
+	"rackcache/frontends/internal/histogram"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 )
@@ -135,27 +136,27 @@ type kindMeter struct {
 	events [len(pageEvents)]server.LazyCounter
 
 	gets, heads                           requestMeter
-	bytes, pages, download, toHit, toMiss *histogram
+	bytes, pages, download, toHit, toMiss *histogram.Histogram
 }
 
 func newKindMeter(set *metrics.Set, label string) *kindMeter {
-	histogram := func(name, more string, bounds []float64) *histogram {
-		return newHistogram(set, "cachey_"+name, label+more, bounds)
+	newHistogram := func(name, more string, bounds []float64) *histogram.Histogram {
+		return histogram.New(set, "cachey_"+name, label+more, bounds)
 	}
 	return &kindMeter{
 		set: set, label: label,
 		gets:  requestMeter{set: set, labels: label + `,method="GET"`},
 		heads: requestMeter{set: set, labels: label + `,method="HEAD"`},
-		bytes: histogram("fetch_request_bytes", "", byteBounds), pages: histogram("fetch_request_pages", "", pageBounds),
-		download: histogram("page_download_latency_seconds", "", latencyBounds[1:]),
-		toHit:    histogram("first_chunk_latency_seconds", `,hit="1"`, latencyBounds),
-		toMiss:   histogram("first_chunk_latency_seconds", `,hit="0"`, latencyBounds),
+		bytes: newHistogram("fetch_request_bytes", "", byteBounds), pages: newHistogram("fetch_request_pages", "", pageBounds),
+		download: newHistogram("page_download_latency_seconds", "", latencyBounds[1:]),
+		toHit:    newHistogram("first_chunk_latency_seconds", `,hit="1"`, latencyBounds),
+		toMiss:   newHistogram("first_chunk_latency_seconds", `,hit="0"`, latencyBounds),
 	}
 }
 
 func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
-	m.bytes.add(float64(last - first + 1))
-	m.pages.add(float64(pageOf(last) - pageOf(first) + 1))
+	m.bytes.Add(float64(last - first + 1))
+	m.pages.Add(float64(pageOf(last) - pageOf(first) + 1))
 	requests := &m.gets
 	if head {
 		requests = &m.heads
@@ -166,9 +167,9 @@ func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
 
 func (m *kindMeter) timeFirstPage(began time.Time, hit bool) {
 	if hit {
-		m.toHit.add(time.Since(began).Seconds())
+		m.toHit.Add(time.Since(began).Seconds())
 	} else {
-		m.toMiss.add(time.Since(began).Seconds())
+		m.toMiss.Add(time.Since(began).Seconds())
 	}
 }
 
@@ -192,7 +193,7 @@ func (m *kindMeter) countServed(page origin.Page) {
 
 func (m *kindMeter) countDownload(d origin.Download, clientsChoice string) {
 	m.count(pageDownload)
-	m.download.add(d.Took.Seconds())
+	m.download.Add(d.Took.Seconds())
 	if d.FirstChoice == clientsChoice {
 		m.count(pageClientsChoice)
 	}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"strconv"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/failure"
 	"rackcache/origin"
 )
@@ -16,6 +17,7 @@ var errChanged = errors.New("the object changed while it was being read")
 // one page ahead.
 type transfer struct {
 	*Frontend
+	protocol    *activity.Protocol
 	ctx         context.Context
 	object      origin.Paged
 	first, last int64
@@ -59,6 +61,9 @@ func (t *transfer) cached(number int) (origin.Page, bool) {
 	page, found := t.pages.Cached(&t.object, number)
 	t.meter.count(pageAccess)
 	t.lookups.Count(found)
+	if t.protocol.CountBlob(found); !found {
+		t.pages.CountMiss(&t.object, number)
+	}
 	return page, found
 }
 

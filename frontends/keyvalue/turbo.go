@@ -6,8 +6,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/internal/credential"
 	"rackcache/frontends/internal/failure"
@@ -77,12 +81,18 @@ func turboName(r *server.Request, hash string) ([]byte, error) {
 	return []byte(team + "/" + hash), nil
 }
 
-func (t turbo) purge(r *server.Request) error {
-	name, err := turboName(r, string(r.After(turboPrefix+"/")))
-	if err != nil {
-		return server.ErrNoEntry
+func newTurbo(set *metrics.Set) turbo {
+	d := newDialect(set, "turbo", turboPrefix+"/")
+	d.nameOf = func(r *server.Request) ([]byte, error) { return turboName(r, string(r.After(turboPrefix+"/"))) }
+	d.pathOf = func(name []byte) string {
+		slash := bytes.LastIndexByte(name, '/')
+		return strings.TrimSuffix(turboPrefix+"/"+string(name[slash+1:])+"?slug="+url.QueryEscape(string(name[:slash])), "?slug=")
 	}
-	return t.delete(r, name)
+	d.workOf = func(value origin.Found) time.Duration {
+		milliseconds, _ := strconv.ParseInt(storedHeaders(value)[0], 10, 32)
+		return time.Duration(milliseconds) * time.Millisecond
+	}
+	return turbo{d}
 }
 
 func storedHeaders(value origin.Found) (values [len(turboHeaders)]string) {

@@ -15,7 +15,7 @@ func linkRoutes() []server.Route {
 	route := func(path, format string) server.Route {
 		suffix, reply := []byte(path), fmt.Appendf(nil, format, credential.TurboTeamID, credential.TurboTeam)
 		return server.Route{
-			Frontend: "keyvalue", Rule: server.Readers, Refuse: refuseTurbo,
+			Frontend: "keyvalue", Rule: server.Readers, Refuse: refuseTurbo, Tool: always("turborepo"),
 			Match:  func(path []byte) bool { return bytes.HasSuffix(path, suffix) },
 			Handle: server.ReadOnly(func(r *server.Request) { r.SendBytes("application/json", reply) }),
 		}

@@ -87,7 +87,14 @@ func (s *Server) identify(socket *net.TCPConn, account *budget.Account) (conn ne
 		return socket, bytes.Equal(start, preface), err
 	}
 	secure, err := s.handshake(socket)
-	return secure, err == nil && secure.ConnectionState().NegotiatedProtocol == "h2", err
+	if err != nil {
+		return nil, false, err
+	}
+	state := secure.ConnectionState()
+	if len(state.VerifiedChains) > 0 {
+		account.Certificate = certificateName(state.PeerCertificates[0])
+	}
+	return secure, state.NegotiatedProtocol == "h2", nil
 }
 
 // peek returns a socket's first bytes, once they are enough or as many as the limit. It

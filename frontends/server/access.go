@@ -43,6 +43,9 @@ func (r *Request) neededRole() auth.Role {
 	}
 }
 
+// May is Identity's, but also says when a token has expired.
+func (r *Request) May(needed auth.Role) error { return r.grant.May(needed) }
+
 // Authorize reports whether the client has a role, and otherwise refuses it.
 func (r *Request) Authorize(needed auth.Role) bool {
 	err := r.May(needed)
@@ -59,7 +62,7 @@ func (r *Request) Refuse(err error) {
 		// Browsers, and some builds, send a password only once they are asked.
 		r.HTTP.Response.Header.Set("WWW-Authenticate", `Basic realm="rackcache"`)
 	}
-	if r.route.Refuse == nil {
+	if CountAs(&r.Trace, class.HTTP); r.route.Refuse == nil {
 		r.Fail(class.HTTP, err.Error())
 	} else {
 		r.route.Refuse(r, class.HTTP, err.Error())

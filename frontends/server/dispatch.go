@@ -10,6 +10,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/pagecache"
@@ -53,9 +54,7 @@ func (s *Server) begin(ctx context.Context, exchange *fasthttp.RequestCtx, accou
 	}
 	account.BeginRequest()
 	*r = Request{HTTP: exchange, Path: exchange.URI().PathOriginal(), Memory: account.NewLease(), server: s, ctx: ctx, account: account}
-	if s.options.AccessLog {
-		r.began = time.Now()
-	}
+	r.Trace.Begin(s.options.AccessLog)
 	var credentials [][]byte
 	if s.options.Gate.HasFile() {
 		credentials = exchange.Request.Header.PeekAll("Authorization")
@@ -77,8 +76,12 @@ func (r *Request) admit() bool {
 		r.Fail(fasthttp.StatusNotFound, cmp.Or(r.server.options.NoRouteMessage, "no such route"))
 		return false
 	}
+	r.beginTrace()
 	r.bind(r.route.store)
 	err := r.grant.May(r.neededRole())
+	if err != nil && r.route.Rule == Admins && !r.HasLogins() {
+		err = errNoAdmins
+	}
 	if err == nil && r.route.MaxBodyBytes != 0 {
 		err = r.admitBody()
 	}
@@ -87,6 +90,9 @@ func (r *Request) admit() bool {
 	}
 	return err == nil
 }
+
+var errNoAdmins = failure.Unauthenticated.Errorf("only an admin may do this, and a box without an auth file has none; " +
+	"make one with: rackcache token add NAME --role admin --auth-file FILE, set auth-file to that file, and reload the box")
 
 var errPartialPut = fmt.Errorf("%w Content-Range: a PUT stores the whole value, so it cannot be resumed; send all of it", failure.ErrInvalid)
 
@@ -141,17 +147,18 @@ func (r *Request) finish() {
 	if r.route != nil {
 		r.route.meter.countRequest(r.HTTP.Method(), r.HTTP.Response.StatusCode())
 	}
-	if r.server.options.AccessLog {
-		r.prepareLog()
+	CountAs(&r.Trace, r.HTTP.Response.StatusCode())
+	if subject := r.Trace.Answered(); subject != nil {
+		r.prepareLog(subject)
 	}
 }
 
 // prepareLog copies what is gone by the time that the response has been sent.
-func (r *Request) prepareLog() {
+func (r *Request) prepareLog(subject *activity.Subject) {
 	client, method, path := r.clientAddress(), string(r.HTTP.Method()), string(r.HTTP.URI().PathOriginal())
 	status := r.HTTP.Response.StatusCode()
-	r.logged = func() {
+	r.logged = func(took time.Duration) {
 		r.server.options.Logger.Info("request", "client", client, "login", r.Name, "method", method, "path", path,
-			"status", status, "received", r.body.received, "sent", r.download.sent, "took", time.Since(r.began))
+			"status", status, "received", r.body.received, "sent", r.download.sent, "took", took, CallerFields(&r.Trace, subject))
 	}
 }

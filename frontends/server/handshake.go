@@ -1,16 +1,21 @@
 package server
 
 import (
+	"cmp"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
+
+	"rackcache/frontends/internal/activity"
 )
 
 // NeedsTLS is the answer to a client that speaks plain HTTP to a port with TLS.
@@ -44,6 +49,15 @@ func (f *handshakeFailures) of(err error) *metrics.Counter {
 		return f.timeout
 	}
 	return f.other
+}
+
+// certificateName can be no login's name, as those have no colon.
+func certificateName(c *x509.Certificate) string {
+	names := slices.Concat([]string{c.Subject.CommonName}, c.DNSNames, c.EmailAddresses)
+	for _, uri := range c.URIs {
+		names = append(names, uri.String())
+	}
+	return "cert:" + activity.Name(cmp.Or(append(names, c.SerialNumber.Text(16))...))
 }
 
 func (s *Server) handshake(socket *net.TCPConn) (*tls.Conn, error) {

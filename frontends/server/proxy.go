@@ -76,12 +76,15 @@ func (r *Request) BaseURL() string {
 		r.forwarded("X-Forwarded-Host", hostForm, host) + strings.TrimSuffix(r.forwarded("X-Forwarded-Prefix", prefixForm, ""), "/")
 }
 
-func (r *Request) clientAddress() string {
-	var forwardedFor []string
+func (r *Request) forwardedFor() (values []string) {
 	for _, value := range r.HTTP.Request.Header.PeekAll("X-Forwarded-For") {
-		forwardedFor = append(forwardedFor, string(value))
+		values = append(values, string(value))
 	}
-	return r.server.options.Proxies.ClientOf(r.account.Peer, forwardedFor)
+	return values
+}
+
+func (r *Request) clientAddress() string {
+	return r.server.options.Proxies.ClientOf(r.account.Peer, r.forwardedFor())
 }
 
 // The PROXY protocol has a header of text, which is one line, and a binary one, whose

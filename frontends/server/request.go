@@ -8,6 +8,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/origin"
 )
@@ -24,17 +25,19 @@ type Request struct {
 	Store origin.BoundStore
 	// Memory holds what the request has of the budget, until the response is written.
 	Memory budget.Lease
+	// Trace is told of each hit, miss and upload, until the handler returns.
+	Trace activity.Trace
 
 	server   *Server
 	ctx      context.Context
 	account  *budget.Account
 	grant    auth.Grant
-	began    time.Time // only for the access log
+	author   origin.Author
 	route    *mountedRoute
 	body     Body
 	download download
-	bridged  bool   // from HTTP/2
-	logged   func() // nil without an access log
+	bridged  bool                     // from HTTP/2
+	logged   func(took time.Duration) // nil without an access log
 }
 
 type requestKey struct{}
@@ -46,8 +49,8 @@ func (r *requestCloser) Close() error {
 	if r.route != nil {
 		r.route.meter.CountBytes(r.body.received, r.download.sent)
 	}
-	if r.logged != nil {
-		r.logged()
+	if took := r.Trace.End(r.body.received, r.download.sent); r.logged != nil {
+		r.logged(took)
 	}
 	if r.download.release(); r.body.abandoned != nil {
 		linger(r.body.abandoned)
@@ -59,7 +62,7 @@ func (r *requestCloser) Close() error {
 
 func (r *Request) bind(store *origin.Store) {
 	if store != nil {
-		r.Store = store.Bind(r.ctx, origin.Caller{Tenant: r.Tenant, Login: r.Name, Permit: &r.grant})
+		r.Store = store.Bind(r.ctx, origin.Caller{Tenant: r.Tenant, Login: r.Name, Permit: &r.grant, Author: r.author})
 	}
 }
 

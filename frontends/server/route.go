@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"rackcache/frontends/internal/activity"
 	"rackcache/origin"
 )
 
@@ -30,6 +31,11 @@ type Route struct {
 	Handle       func(*Request)
 	// Purge, if set, removes the entry that a GET of the request's path would read.
 	Purge func(*Request) error
+	// Inspect, if set beside Purge, describes that entry, or says why it is absent.
+	Inspect func(*Request) (Entry, error)
+	// Tool, if set, names the tool of a client whose user agent does not. It must return one
+	// of a few fixed names, or "" for the frontend's.
+	Tool func(path []byte) string
 
 	store *origin.Store
 }
@@ -81,6 +87,8 @@ func ReadOnly(handle func(*Request)) func(*Request) {
 type mountedRoute struct {
 	Route
 	meter *Meter
+	// protocol is nil for the routes of operators, which are no traffic of the cache.
+	protocol *activity.Protocol
 }
 
 func (r *mountedRoute) matches(path []byte) bool {
@@ -117,7 +125,10 @@ func (s *Server) Mount(routes ...Route) {
 			if route.Rule == 0 {
 				panic("server: a route of " + route.Frontend + " has no rule for access")
 			}
-			mounted := &mountedRoute{route, NewMeter(s.options.Metrics, route.Frontend)}
+			mounted := &mountedRoute{Route: route, meter: NewMeter(s.options.Metrics, route.Frontend)}
+			if route.Frontend != "admin" {
+				mounted.protocol = s.options.Activity.Protocol(route.Frontend, "http")
+			}
 			if route.Match == nil {
 				t.fixed = append(slices.Clip(t.fixed), mounted)
 			} else {

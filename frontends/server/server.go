@@ -69,8 +69,9 @@ type Options struct {
 	// RoutesOverHTTP2 serves GET and HEAD of the routes over HTTP/2 as well,
 	// instead of handing those connections on.
 	RoutesOverHTTP2 bool
-	// Proxies may be nil.
-	Proxies *Proxies
+	// Activity and Proxies may be nil.
+	Activity *Activity
+	Proxies  *Proxies
 	// NoRouteMessage, if set, is the text of the 404 for a path without a route.
 	NoRouteMessage string
 }

@@ -35,7 +35,7 @@ func Dial(address string) *Client { return &Client{Address: address} }
 
 func (c *Client) connect() (net.Conn, error) {
 	if c.TLS != nil {
-		return tls.Dial("tcp", c.Address, c.TLS)
+		return (&tls.Dialer{Config: c.TLS}).Dial("tcp", c.Address)
 	}
 	return net.Dial("tcp", c.Address)
 }

@@ -13,6 +13,7 @@ import (
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/bazel/internal/wire"
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 	"rackcache/pagecache"
@@ -50,7 +51,15 @@ func (c call) findMissingBlobs(message []byte) (rpc.Message, error) {
 	}
 	reply := rpc.NewMessage(len(message))
 	survey := c.cache.NewSurvey(c.Context(), func(d bazel.Digest) { *reply = d.AppendField(*reply, findMissing) })
-	err := r.eachDigest(subjectField, survey.Add)
+	activity.InInstance(&c.Trace, r.instance)
+	visit := survey.Add
+	if c.Trace.IsLogged() {
+		visit = func(d bazel.Digest) {
+			c.cache.Mention(d)
+			survey.Add(d)
+		}
+	}
+	err := r.eachDigest(subjectField, visit)
 	survey.Finish()
 	if err != nil {
 		return nil, err

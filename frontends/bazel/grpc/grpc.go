@@ -41,7 +41,7 @@ func NewServer(service *bazel.Service, store *origin.Store, options server.Optio
 	s.rpc = rpc.NewServer(rpc.Options{Options: options, Store: store, Frontend: "bazel", StallTimeout: server.StallTimeout})
 	method := func(name string, needs auth.Role, handle func(call) error) rpc.Method {
 		return rpc.Method{Name: name, Needs: needs, Handle: func(c *rpc.Call) error {
-			return handle(call{c, s.partials, service.Cache(&c.Store, c.Memory)})
+			return handle(call{c, s.partials, service.Cache(&c.Store, c.Memory, &c.Trace)})
 		}}
 	}
 	s.rpc.Register(apiPackage+"Capabilities", method("GetCapabilities", auth.Read, unary(call.getCapabilities)))

@@ -31,7 +31,7 @@ func (c call) read() error {
 		return err
 	}
 	offset, limit := r.GetReadOffset(), r.GetReadLimit()
-	wanted, err := parseResource(r.GetResourceName(), forRead)
+	wanted, err := c.parseResource(r.GetResourceName(), forRead)
 	switch {
 	case err != nil:
 		return err

@@ -8,6 +8,7 @@ import (
 	repb "github.com/bazelbuild/remote-apis/build/bazel/remote/execution/v2"
 
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/internal/activity"
 )
 
 const maxResourceBytes = 1024
@@ -17,8 +18,9 @@ const maxResourceBytes = 1024
 //	[instance/][uploads/<uuid>/]blobs/[function/]<hash>/<size>[/more]
 //	[instance/][uploads/<uuid>/]compressed-blobs/zstd/[function/]<hash>/<size>[/more]
 type resource struct {
-	digest bazel.Digest
-	zstd   bool
+	digest   bazel.Digest
+	zstd     bool
+	instance string // only for the access log
 }
 
 // A direction says which of the two forms a name must have.
@@ -38,6 +40,15 @@ func (s *segments) next() string {
 	return segment
 }
 
+// parseResource also has the access log name the resource.
+func (c call) parseResource(name string, use direction) (resource, error) {
+	r, err := parseResource(name, use)
+	if activity.InInstance(&c.Trace, r.instance); err == nil {
+		c.cache.Mention(r.digest)
+	}
+	return r, err
+}
+
 func parseResource(name string, use direction) (r resource, err error) {
 	invalid := func(cause string) (resource, error) {
 		return r, fmt.Errorf("%w resource name %.200q: %s", bazel.ErrInvalid, name, cause)
@@ -47,7 +58,7 @@ func parseResource(name string, use direction) (r resource, err error) {
 	}
 	rest, keyword := segments(name), ""
 	for rest != "" && keyword != "uploads" && keyword != "blobs" && keyword != "compressed-blobs" {
-		keyword = rest.next()
+		r.instance, keyword = strings.TrimSuffix(name[:len(name)-len(rest)], "/"), rest.next()
 	}
 	switch {
 	case use == forRead && keyword == "uploads":

@@ -39,7 +39,7 @@ func (c call) write() error {
 }
 
 func (c call) receiveBlob(stream *writeStream) (committed int64, err error) {
-	r, err := parseResource(stream.name, forWrite)
+	r, err := c.parseResource(stream.name, forWrite)
 	switch limit := c.cache.MaxBlobBytes(); {
 	case err != nil:
 		return 0, err
@@ -148,7 +148,7 @@ func (c call) queryWriteStatus(message []byte) (rpc.Message, error) {
 	if err := c.decode(message, query); err != nil {
 		return nil, err
 	}
-	r, err := parseResource(query.GetResourceName(), forWrite)
+	r, err := c.parseResource(query.GetResourceName(), forWrite)
 	if err != nil {
 		return nil, err
 	}

@@ -16,13 +16,15 @@ import (
 func Routes(service *bazel.Service) []server.Route { return []server.Route{route(service)} }
 
 func route(service *bazel.Service) server.Route {
+	cacheOf := func(r *server.Request) *bazel.Cache { return service.Cache(&r.Store, &r.Memory, &r.Trace) }
 	return server.Route{
 		Frontend:     "bazel",
 		Match:        func(path []byte) bool { _, ok := parsePath(path); return ok },
 		Rule:         server.ByMethod,
 		MaxBodyBytes: server.AnyObject,
-		Handle:       func(r *server.Request) { frontend{service.Cache(&r.Store, &r.Memory)}.handle(r) },
-		Purge:        func(r *server.Request) error { return purge(service.Cache(&r.Store, &r.Memory), r.Path) },
+		Handle:       func(r *server.Request) { frontend{cacheOf(r)}.handle(r) },
+		Purge:        func(r *server.Request) error { return purge(cacheOf(r), r.Path) },
+		Inspect:      func(r *server.Request) (server.Entry, error) { return inspect(r, cacheOf(r)) },
 	}
 }
 
@@ -57,20 +59,41 @@ func (t target) action(d bazel.Digest) (bazel.Action, error) {
 	return bazel.NewAction(instance, d)
 }
 
-func purge(cache *bazel.Cache, path []byte) error {
+// entryAt returns a blob's digest, or else an action.
+func entryAt(path []byte) (blob *bazel.Digest, action bazel.Action, err error) {
 	t, _ := parsePath(path)
 	digest, err := bazel.ParseHash(bazel.Guessed, t.hash)
+	if err == nil && t.isBlob {
+		return &digest, action, nil
+	} else if err == nil {
+		action, err = t.action(digest)
+	}
 	if err != nil {
-		return server.ErrNoEntry
+		return nil, action, fmt.Errorf("%w: %s", server.ErrNoEntry, err.Error())
 	}
-	if t.isBlob {
-		return cache.PurgeBlob(digest)
+	return nil, action, nil
+}
+
+func purge(cache *bazel.Cache, path []byte) error {
+	switch blob, action, err := entryAt(path); {
+	case err != nil:
+		return err
+	case blob != nil:
+		return cache.PurgeBlob(*blob)
+	default:
+		return cache.PurgeResult(action)
 	}
-	action, err := t.action(digest)
-	if err != nil {
-		return server.ErrNoEntry
+}
+
+func inspect(r *server.Request, cache *bazel.Cache) (server.Entry, error) {
+	switch blob, action, err := entryAt(r.Path); {
+	case err != nil:
+		return server.Entry{}, err
+	case blob != nil:
+		return cache.InspectBlob(r.Context(), *blob), nil
+	default:
+		return cache.InspectResult(r.Context(), action)
 	}
-	return cache.PurgeResult(action)
 }
 
 func (f frontend) handle(r *server.Request) {

@@ -15,6 +15,8 @@ type Account struct {
 	// Peer is the other end, or the client that a PROXY header names in its place. It is
 	// settled before the first request.
 	Peer netip.AddrPort
+	// Certificate names the client's verified one, as "cert:" and its subject, or is empty.
+	Certificate string
 
 	budget *Budget
 	socket *net.TCPConn // nil if it is not one, and then it is never shed

@@ -43,6 +43,7 @@ func New(t testing.TB, capacity int64, buckets ...origin.Address) *Box {
 func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	t.Helper()
 	b := &Box{Device: device, Options: server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet(), Budget: server.NewBudget(84 * testbed.MiB)}}
+	b.Activity = server.NewActivity(b.Metrics, 0)
 	var err error
 	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
 	testbed.Must(t, err)

@@ -15,7 +15,18 @@ type Labels struct {
 	// CRC32C is that of the content in hex, or empty.
 	CRC32C  string
 	Written Stamp
+	Author  Author
 }
+
+// An Author says who first stored an object, and when by our clock. Unlike a Stamp, it stays the same
+// on every copy. The time is zero if the object names none.
+type Author struct {
+	Writer, Tool, Note string
+	Time               time.Time
+}
+
+// maxNoteBytes leave room for the other labels within the 2 KB that S3 allows.
+const maxNoteBytes = 80
 
 // A Stamp says when a client made a change, by our clock, and on which box. The zero
 // value is before all others.
@@ -35,6 +46,7 @@ type Info struct {
 }
 
 const metaLabel, sumLabel, stampLabel = "rackcache-meta", "rackcache-crc32c", "rackcache-written"
+const authorLabel = "rackcache-author"
 
 func (c *clock) encode(l Labels) map[string]string {
 	labels := map[string]string{stampLabel: "0"}
@@ -47,13 +59,28 @@ func (c *clock) encode(l Labels) map[string]string {
 	if l.CRC32C != "" {
 		labels[sumLabel] = l.CRC32C
 	}
+	if a := l.Author; !a.Time.IsZero() {
+		names := a.Writer + "\x00" + a.Tool + "\x00" + a.Note[:min(len(a.Note), maxNoteBytes)]
+		labels[authorLabel] = strconv.FormatInt(a.Time.Add(c.offset()).UnixNano(), 10) + "-" + base64.StdEncoding.EncodeToString([]byte(names))
+	}
 	return labels
+}
+
+func (c *clock) decodeAuthor(label string) Author {
+	digits, encoded, _ := strings.Cut(label, "-")
+	nanoseconds, timeError := strconv.ParseInt(digits, 10, 64)
+	text, textError := base64.StdEncoding.DecodeString(encoded)
+	names := strings.Split(string(text), "\x00")
+	if timeError != nil || textError != nil || len(names) < 3 {
+		return Author{}
+	}
+	return Author{names[0], names[1], names[2], time.Unix(0, nanoseconds).Add(-c.offset())}
 }
 
 func (c *clock) decode(labels map[string]string, size *int64, tag *string, modified *time.Time) Info {
 	info := Info{Size: aws.ToInt64(size), ETag: aws.ToString(tag), Modified: aws.ToTime(modified)}
 	info.Meta, _ = base64.StdEncoding.DecodeString(labels[metaLabel]) // The checksum covers it.
-	info.CRC32C = labels[sumLabel]
+	info.CRC32C, info.Author = labels[sumLabel], c.decodeAuthor(labels[authorLabel])
 	if modified != nil {
 		info.Stored = modified.Add(-c.offset())
 	}

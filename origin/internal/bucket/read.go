@@ -219,6 +219,11 @@ func (b Bucket) Stat(ctx context.Context, key string, limits Limits) (info Info,
 // List visits the keys that have a prefix and come after another, in the order of their
 // names, until visit returns false. The limits are for each page.
 func (b Bucket) List(ctx context.Context, prefix, after string, limits Limits, visit func(key string) bool) error {
+	return b.ListSince(ctx, prefix, after, time.Time{}, limits, visit)
+}
+
+// ListSince is List without the keys that the server says were last changed before a time.
+func (b Bucket) ListSince(ctx context.Context, prefix, after string, since time.Time, limits Limits, visit func(key string) bool) error {
 	request := s3.ListObjectsV2Input{Bucket: &b.Name, Prefix: &prefix}
 	if after != "" {
 		request.StartAfter = &after
@@ -234,8 +239,9 @@ func (b Bucket) List(ctx context.Context, prefix, after string, limits Limits, v
 		}
 		var last string
 		for _, object := range page.Contents {
+			old := object.LastModified != nil && object.LastModified.Before(since)
 			// Some servers ignore start-after.
-			if last = aws.ToString(object.Key); last > after && !visit(last) {
+			if last = aws.ToString(object.Key); last > after && !old && !visit(last) {
 				return nil
 			}
 		}

@@ -115,6 +115,26 @@ func (n *node) rank(early func(key string) bool) (count int) {
 	return count
 }
 
+// After returns, in the order of their keys, up to limit items that come after a key.
+func (c *Catalogue) After(key string, limit int) (items []Item) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	var visit func(*node)
+	visit = func(n *node) {
+		if n == nil || len(items) == limit {
+			return
+		}
+		if n.Key > key {
+			if visit(n.left); len(items) < limit {
+				items = append(items, n.Item)
+			}
+		}
+		visit(n.right)
+	}
+	visit(c.root)
+	return items
+}
+
 func split(n *node, key string) (before, match, after *node) {
 	switch {
 	case n == nil:

@@ -30,6 +30,9 @@ type Entry struct {
 	Size int64
 	// CompressedBytes is the length of the data if it is compressed, and otherwise zero.
 	CompressedBytes int
+	Owner           OwnerID
+	// Renewed says that this lookup has changed the mark.
+	Renewed bool
 }
 
 // DataBytes returns the stored length of a value's or an extent's data, and zero for a head.
@@ -42,14 +45,13 @@ func (e Entry) DataBytes() int {
 
 // An Index is safe for concurrent use. Its zero value is empty.
 type Index struct {
-	shards  [Shards]shard
-	objects atomic.Int64
-	entries atomic.Int64
-	spans   atomic.Int64
-	// plainBytes and storedBytes are those of Bytes.
-	plainBytes, storedBytes atomic.Int64
-	byTick                  usageByTick
-	loading                 bool // see BeginLoad
+	shards   [Shards]shard
+	entries  atomic.Int64
+	spans    atomic.Int64
+	holdings sharedHoldings
+	byOwner  [MaxOwners]sharedHoldings
+	byTick   usageByTick
+	loading  bool // see BeginLoad
 }
 
 type shard struct {
@@ -82,18 +84,15 @@ func (s *shard) findAt(f layout.Fingerprint, at layout.Position) int {
 }
 
 func (s *slot) entry() Entry {
-	e := Entry{Kind: s.kind, Position: s.position, HeaderBytes: int(uint16(s.lengths)), Size: int64(s.lengths >> sizeShift)}
-	if s.kind != layout.KindHead {
+	e := Entry{Kind: s.kind(), Owner: s.owner(), Position: s.position, HeaderBytes: int(uint16(s.lengths)), Size: int64(s.lengths >> sizeShift)}
+	if s.kind() != layout.KindHead {
 		e.Size, e.CompressedBytes = e.Size&(1<<(compressedShift-sizeShift)-1), int(s.lengths>>compressedShift)
 	}
 	return e
 }
 
 // Objects returns the number of entries that are not extents.
-func (x *Index) Objects() int64 { return x.objects.Load() }
-
-// Bytes returns the sum of the objects' sizes, and of the data that is stored for them.
-func (x *Index) Bytes() (plain, stored int64) { return x.plainBytes.Load(), x.storedBytes.Load() }
+func (x *Index) Objects() int64 { return x.holdings.objects.Load() }
 
 // Weight measures the index's RAM in units of EntryBytes.
 func (x *Index) Weight() int64 { return x.entries.Load() + spanWeight*x.spans.Load() }
@@ -122,12 +121,23 @@ func (x *Index) Renew(f layout.Fingerprint, mark layout.Mark, spans *[]layout.Sp
 		return Entry{}, false
 	}
 	found := &s.slots[i]
+	entry := s.describe(found, spans)
 	if renewed := found.mark.Renewed(mark); renewed != found.mark {
 		x.byTick.add(found.mark, found.usage(), -1)
 		x.byTick.add(renewed, found.usage(), 1)
-		found.mark, found.unsaved = renewed, true
+		found.mark, found.state, entry.Renewed = renewed, found.state|unsaved, true
 	}
-	return s.describe(found, spans), true
+	return entry, true
+}
+
+// Mark returns an entry's mark.
+func (x *Index) Mark(f layout.Fingerprint) (layout.Mark, bool) {
+	s := x.lock(f.High)
+	defer s.mu.Unlock()
+	if i := s.find(f); i >= 0 {
+		return s.slots[i].mark, true
+	}
+	return 0, false
 }
 
 func (s *shard) describe(found *slot, spans *[]layout.Span) Entry {
@@ -151,7 +161,7 @@ func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark lay
 		x.remove(s, i)
 	}
 	added := slot{
-		high: f.High, low: f.Low, mark: mark, kind: e.Kind,
+		high: f.High, low: f.Low, mark: mark, state: uint16(e.Owner)<<ownerShift | uint16(e.Kind),
 		position: e.Position, lengths: uint64(e.CompressedBytes)<<compressedShift | uint64(e.Size)<<sizeShift | uint64(e.HeaderBytes),
 	}
 	s.insert(added)
@@ -168,7 +178,7 @@ func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark lay
 func (x *Index) remove(s *shard, i int) {
 	gone := &s.slots[i]
 	id := spanID{gone.high, gone.low, 0}
-	if gone.kind == layout.KindHead {
+	if gone.kind() == layout.KindHead {
 		for left := gone.entry().Size; left > 0; id.ordinal++ {
 			left -= s.spans[id].Length
 			delete(s.spans, id)
@@ -187,11 +197,8 @@ func (x *Index) account(s *slot, spans int, sign int64) {
 	if spans > 0 {
 		x.spans.Add(sign * int64(spans))
 	}
-	if s.kind != layout.KindExtent {
-		x.objects.Add(sign)
-		x.plainBytes.Add(sign * s.entry().Size)
-	}
-	x.storedBytes.Add(sign * int64(s.entry().DataBytes()))
+	x.holdings.add(s.holdings(), sign)
+	x.byOwner[s.owner()].add(s.holdings(), sign)
 	x.byTick.add(s.mark, s.usage(), sign)
 }
 
@@ -236,7 +243,7 @@ func (x *Index) Review(f layout.Fingerprint, at layout.Position) (mark layout.Ma
 	if i < 0 {
 		return 0, false
 	}
-	s.slots[i].unsaved = true
+	s.slots[i].state |= unsaved
 	return s.slots[i].mark, true
 }
 
@@ -269,7 +276,7 @@ func (x *Index) AppendUnsavedMarks(data []byte, shard int, all bool) []byte {
 	s := x.lock(uint64(shard))
 	defer s.mu.Unlock()
 	for i := range s.slots {
-		if found := &s.slots[i]; found.unsaved || all && found.kind != 0 {
+		if found := &s.slots[i]; found.state&unsaved != 0 || all && !found.empty() {
 			data = layout.AppendMark(data, found.high, found.mark)
 		}
 	}
@@ -283,8 +290,8 @@ func (x *Index) RemoveAll(condition func(layout.Position, layout.Mark) bool) (ob
 	x.eachShard(func(s *shard, _ int) {
 		count := int64(0)
 		for i := range s.slots {
-			for s.slots[i].kind != 0 && condition(s.slots[i].position, s.slots[i].mark) {
-				if s.slots[i].kind != layout.KindExtent {
+			for !s.slots[i].empty() && condition(s.slots[i].position, s.slots[i].mark) {
+				if s.slots[i].kind() != layout.KindExtent {
 					count++
 				}
 				x.remove(s, i)
@@ -305,8 +312,11 @@ func (x *Index) Clear() {
 }
 
 func (x *Index) clearTotals() {
-	for _, total := range []*atomic.Int64{&x.objects, &x.entries, &x.spans, &x.plainBytes, &x.storedBytes} {
-		total.Store(0)
+	x.entries.Store(0)
+	x.spans.Store(0)
+	x.holdings.clear()
+	for i := range x.byOwner {
+		x.byOwner[i].clear()
 	}
 }
 

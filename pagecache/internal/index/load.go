@@ -36,16 +36,13 @@ func (x *Index) EndLoad() {
 			mark layout.Mark
 			Usage
 		}
-		var objects, plainBytes, storedBytes int64
+		var byOwner [MaxOwners]Holdings
 		for i := range s.slots {
 			found := &s.slots[i]
-			if found.kind == 0 {
+			if found.empty() {
 				continue
 			}
-			entry := found.entry()
-			if storedBytes += int64(entry.DataBytes()); found.kind != layout.KindExtent {
-				objects, plainBytes = objects+1, plainBytes+entry.Size
-			}
+			byOwner[found.owner()].Add(found.holdings())
 			sum, usage := &recent[found.mark.Tick()%len(recent)], found.usage()
 			if sum.Weight > 0 && sum.mark.Tick() != found.mark.Tick() {
 				x.byTick.add(found.mark, usage, 1)
@@ -58,9 +55,12 @@ func (x *Index) EndLoad() {
 				x.byTick.add(recent[i].mark, recent[i].Usage, 1)
 			}
 		}
-		x.objects.Add(objects)
-		x.plainBytes.Add(plainBytes)
-		x.storedBytes.Add(storedBytes)
+		for owner := range byOwner {
+			if held := byOwner[owner]; held != (Holdings{}) {
+				x.holdings.add(held, 1)
+				x.byOwner[owner].add(held, 1)
+			}
+		}
 		x.entries.Add(int64(s.count))
 		x.spans.Add(int64(len(s.spans)))
 		s.fit(s.count, number)
@@ -75,7 +75,7 @@ func (x *Index) RestoreMarks(data []byte, savedAt layout.Position, lane *layout.
 		}
 		s := x.lock(high)
 		if s.count > 0 {
-			for i := s.seek(high); s.slots[i].kind != 0 && s.slots[i].high == high; i++ {
+			for i := s.seek(high); !s.slots[i].empty() && s.slots[i].high == high; i++ {
 				if s.slots[i].position < savedAt {
 					s.slots[i].mark = mark
 				}
@@ -99,7 +99,7 @@ func (x *Index) EvictOldest(share float64, clock uint64) (objects int64) {
 	for i := uint64(0); i < Shards && len(sample) < sampleSize; i++ {
 		s := x.lock(i)
 		for j := 0; j < len(s.slots) && len(sample) < sampleSize; j++ {
-			if s.slots[j].kind != 0 {
+			if !s.slots[j].empty() {
 				sample = append(sample, rank{s.slots[j].mark.Age(clock), s.slots[j].position})
 			}
 		}
@@ -123,11 +123,11 @@ func (x *Index) Common(other *Index) (common []layout.Fingerprint) {
 		theirs, j := &other.shards[number].table, 0
 		for i := range ours.slots {
 			s := &ours.slots[i]
-			for s.kind != 0 && j < len(theirs.slots) && (theirs.slots[j].kind == 0 || theirs.slots[j].high < s.high) {
+			for !s.empty() && j < len(theirs.slots) && (theirs.slots[j].empty() || theirs.slots[j].high < s.high) {
 				j++
 			}
 			f := layout.Fingerprint{High: s.high, Low: s.low}
-			if s.kind != 0 && j < len(theirs.slots) && theirs.slots[j].high == s.high && theirs.find(f) >= 0 {
+			if !s.empty() && j < len(theirs.slots) && theirs.slots[j].high == s.high && theirs.find(f) >= 0 {
 				mu.Lock()
 				common = append(common, f)
 				mu.Unlock()

@@ -12,18 +12,24 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// A slot is 32 bytes and holds no pointer. Kind 0 means that it is empty.
+// A slot is 32 bytes and holds no pointer.
 type slot struct {
 	high     uint64
 	low      uint32
 	mark     layout.Mark
-	kind     layout.Kind
-	unsaved  bool // the mark is newer than anything that the log implies
+	state    uint16 // from the top: the owner, the unsaved bit, and the kind, which is 0 if the slot is empty
 	position layout.Position
 	lengths  uint64 // from the top: the compressed length, the size, and the header's length
 }
 
+func (s *slot) empty() bool       { return s.state == 0 }
+func (s *slot) kind() layout.Kind { return layout.Kind(s.state & (unsaved - 1)) }
+func (s *slot) owner() OwnerID    { return OwnerID(s.state >> ownerShift) }
+
 const (
+	// unsaved says that the mark is newer than anything that the log implies.
+	unsaved, ownerShift = 1 << 3, 4
+
 	slotBytes = int(unsafe.Sizeof(slot{}))
 
 	// A head is never compressed, so its size takes all the bits above sizeShift.
@@ -72,7 +78,7 @@ func (t *table) home(high uint64) int {
 // seek returns the first place where an entry with these high bits can be.
 func (t *table) seek(high uint64) int {
 	i := t.home(high)
-	for t.slots[i].kind != 0 && t.slots[i].high < high {
+	for !t.slots[i].empty() && t.slots[i].high < high {
 		i++
 	}
 	return i
@@ -83,7 +89,7 @@ func (t *table) find(f layout.Fingerprint) int {
 	if t.count == 0 {
 		return -1
 	}
-	for i := t.seek(f.High); t.slots[i].kind != 0 && t.slots[i].high == f.High; i++ {
+	for i := t.seek(f.High); !t.slots[i].empty() && t.slots[i].high == f.High; i++ {
 		if t.slots[i].low == f.Low {
 			return i
 		}
@@ -99,7 +105,7 @@ func (t *table) insert(s slot) {
 	for {
 		at := t.seek(s.high)
 		gap := at
-		for t.slots[gap].kind != 0 {
+		for !t.slots[gap].empty() {
 			gap++
 		}
 		if gap < len(t.slots)-1 {
@@ -114,7 +120,7 @@ func (t *table) insert(s slot) {
 
 func (t *table) remove(i int) {
 	end := i + 1
-	for t.slots[end].kind != 0 && t.home(t.slots[end].high) < end {
+	for !t.slots[end].empty() && t.home(t.slots[end].high) < end {
 		end++
 	}
 	copy(t.slots[i:], t.slots[i+1:end])
@@ -164,7 +170,7 @@ func newTable(homes int) table {
 func (t *table) fillFrom(old *table) bool {
 	next := 0
 	for i := range old.slots {
-		if s := &old.slots[i]; s.kind != 0 {
+		if s := &old.slots[i]; !s.empty() {
 			next = max(next, t.home(s.high))
 			if next >= len(t.slots)-1 {
 				return false

@@ -21,14 +21,16 @@ func UsageOf(e *layout.Entry) Usage {
 	return usage
 }
 
-// usage is UsageOf from what a slot knows. It takes every head to have one span.
-func (s *slot) usage() Usage {
-	e := s.entry()
-	if s.kind == layout.KindHead {
-		return Usage{int64(e.HeaderBytes + layout.FixedEntryBytes + 2*layout.SpanBytes), 1 + spanWeight}
+// Usage is UsageOf from what the index knows. It takes every head to have one span.
+func (e Entry) Usage() Usage {
+	headers := e.HeaderBytes + layout.FixedEntryBytes + int(min(e.Owner, 1))*layout.OwnerTagBytes
+	if e.Kind == layout.KindHead {
+		return Usage{int64(headers + 2*layout.SpanBytes), 1 + spanWeight}
 	}
-	return Usage{int64(e.HeaderBytes + layout.FixedEntryBytes + e.DataBytes()), 1}
+	return Usage{int64(headers + e.DataBytes()), 1}
 }
+
+func (s *slot) usage() Usage { return s.entry().Usage() }
 
 // usageByTick adds up the entries by their marks. From it, reclaim knows how much
 // clients want of the whole store before it has looked at any page.

@@ -51,6 +51,9 @@ type MemberID uint64
 // MemberID returns the first half of the store's id.
 func (s *Superblock) MemberID() MemberID { return MemberID(le.Uint64(s.ID[:])) }
 
+// Shrunk reports whether the set has ever gone on without a device. Its epochs are odd from then on.
+func (r *Roster) Shrunk() bool { return r.Epoch%2 == 1 }
+
 // Outdates reports whether the set went on without a device since that one joined.
 func (r *Roster) Outdates(member MemberID, joined uint64) bool {
 	return r.Epoch > joined && !slices.Contains(r.Members, member)

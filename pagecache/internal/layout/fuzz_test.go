@@ -5,6 +5,7 @@ import (
 	"hash/crc32"
 	"reflect"
 	"testing"
+	"time"
 )
 
 // The targets repair checksums where they can, or no input would get past them.
@@ -36,7 +37,7 @@ func FuzzRecord(f *testing.F) {
 	raw := make([]byte, r.Bytes())
 	store.EncodeRecord(raw, 0, &r)
 	f.Add(raw)
-	compressed := Record{Kind: KindValue, Data: []byte("frames"), Sums: AppendSums(nil, []byte("frames")), PlainBytes: 9}
+	compressed := Record{Kind: KindValue, Data: []byte("frames"), Sums: AppendSums(nil, []byte("frames")), PlainBytes: 9, Owner: EncodeOwner(nil, &Owner{Writer: "ci"})}
 	raw = make([]byte, compressed.Bytes())
 	store.EncodeRecord(raw, 0, &compressed)
 	f.Add(raw)
@@ -62,7 +63,7 @@ func FuzzRecord(f *testing.F) {
 func FuzzSummary(f *testing.F) {
 	_, entry := sampleHead()
 	f.Add(store.AppendEntry(nil, &entry), uint32(1))
-	f.Add(store.AppendEntry(nil, &Entry{Position: store.Start(3), Kind: KindValue, HeaderBytes: 40, PlainBytes: 9}), uint32(1))
+	f.Add(store.AppendEntry(nil, &Entry{Position: store.Start(3), Kind: KindValue, HeaderBytes: 40, PlainBytes: 9, Owner: 7}), uint32(1))
 	f.Fuzz(func(t *testing.T, summary []byte, entries uint32) {
 		page := make([]byte, len(summary)+FooterBytes)
 		store.Seal(page, Footer{Page: 3, Entries: int(entries)}, summary)
@@ -117,6 +118,18 @@ func FuzzRecordData(f *testing.F) {
 		}
 		if !bytes.Equal(marks, data[:len(data)/MarkBytes*MarkBytes]) {
 			t.Fatal("marks came back changed")
+		}
+	})
+}
+
+func FuzzOwner(f *testing.F) {
+	f.Add(EncodeOwner(nil, &Owner{Writer: "ci", Tenant: "team", Tool: "bazel", Note: "a\x00note", Written: time.Unix(5, 0), Verified: true}))
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		owner, present := DecodeOwner(raw)
+		encoded := EncodeOwner(nil, &owner)
+		again, _ := DecodeOwner(encoded)
+		if present && (!again.SameWriter(owner.Writer) || !tagOfOwner(encoded).MayBe(again.Writer) || !bytes.Equal(EncodeOwner(nil, &again), encoded)) {
+			t.Fatalf("%+v came back as %+v", owner, again)
 		}
 	})
 }

@@ -17,13 +17,15 @@ import (
 // The tag is the same throughout a page, so a scan can find the next record
 // after padding or damage. The CRC covers the rest of the header and is salted
 // with the record's position. The sums are one CRC32C for each block of data, so
-// a range is verified without reading the rest. Byte 9 is the encoding: 0 for plain
-// data, or 1 for zstd frames, whose plain length then comes before the key in 4 bytes.
+// a range is verified without reading the rest. Byte 9 has flags for
+// fields that come before the key. Flag 1 says that the data is zstd frames, and their plain
+// length follows (4 bytes). Flag 2 says that an Owner follows, after its length (2).
 const (
-	fixedHeaderBytes         = 26
-	sumBytes                 = 4
-	encodingAt, encodingZstd = 9, 1
-	plainLengthBytes         = 4
+	fixedHeaderBytes                   = 26
+	sumBytes                           = 4
+	encodingAt                         = 9
+	encodingZstd, encodingOwned        = 1, 2
+	plainLengthBytes, ownerLengthBytes = 4, 2
 
 	// BlockBytes is how much data one sum covers.
 	BlockBytes = 16 << 10
@@ -61,6 +63,8 @@ type Record struct {
 	Data  []byte
 	// PlainBytes is zero unless Data is zstd frames. Only values and extents can be.
 	PlainBytes int
+	// Owner is empty, or from EncodeOwner.
+	Owner []byte
 }
 
 // SumsBytes returns the length of the sums for that much data.
@@ -90,7 +94,8 @@ func VerifyBlocks(sums []byte, first int, data []byte) error {
 
 // HeaderBytes returns the length of all that comes before the data.
 func (r *Record) HeaderBytes() int {
-	return fixedHeaderBytes + min(r.PlainBytes, 1)*plainLengthBytes + len(r.Key) + len(r.Meta) + len(r.Sums)
+	return fixedHeaderBytes + min(r.PlainBytes, 1)*plainLengthBytes + min(len(r.Owner), 1)*ownerLengthBytes +
+		len(r.Owner) + len(r.Key) + len(r.Meta) + len(r.Sums)
 }
 
 // Bytes returns the encoded length.
@@ -118,6 +123,11 @@ func (s *Superblock) EncodeRecord(dst []byte, at Position, r *Record) {
 		le.PutUint32(dst[end:], uint32(r.PlainBytes))
 		dst[encodingAt], end = encodingZstd, end+plainLengthBytes
 	}
+	if len(r.Owner) > 0 {
+		le.PutUint16(dst[end:], uint16(len(r.Owner)))
+		dst[encodingAt] |= encodingOwned
+		end += ownerLengthBytes + copy(dst[end+ownerLengthBytes:], r.Owner)
+	}
 	end += copy(dst[end:], r.Key)
 	end += copy(dst[end:], r.Meta)
 	end += copy(dst[end:], r.Sums)
@@ -137,16 +147,26 @@ func ParseRecord(raw []byte) Record {
 		Sums:  raw[sums:data],
 		Data:  raw[data:min(end, len(raw))],
 	}
-	if key > fixedHeaderBytes {
+	if raw[encodingAt]&encodingZstd != 0 {
 		r.PlainBytes = int(le.Uint32(raw[fixedHeaderBytes:]))
+	}
+	if raw[encodingAt]&encodingOwned != 0 {
+		r.Owner = raw[ownerOffset(raw)+ownerLengthBytes : key]
 	}
 	return r
 }
 
+func ownerOffset(raw []byte) int {
+	return fixedHeaderBytes + int(raw[encodingAt]&encodingZstd)*plainLengthBytes
+}
+
 func fieldOffsets(raw []byte) (key, meta, sums, data, end int) {
 	dataBytes := int(le.Uint32(raw[14:]))
-	if key = fixedHeaderBytes; raw[encodingAt] == encodingZstd {
-		key += plainLengthBytes
+	if key = ownerOffset(raw); raw[encodingAt]&encodingOwned != 0 {
+		// A header that is cut short has its data beyond raw either way.
+		if key += ownerLengthBytes; key <= len(raw) {
+			key += int(le.Uint16(raw[key-ownerLengthBytes:]))
+		}
 	}
 	meta = key + int(le.Uint16(raw[10:]))
 	sums = meta + int(le.Uint16(raw[12:]))
@@ -173,7 +193,8 @@ func (s *Superblock) DecodeRecord(raw []byte, at Position) (Record, error) {
 		return Record{}, err
 	}
 	r := ParseRecord(raw)
-	if raw[encodingAt] != 0 && (r.PlainBytes == 0 || r.PlainBytes > MaxExtentBytes) {
+	if flags := raw[encodingAt]; flags > encodingZstd|encodingOwned || flags&encodingOwned != 0 && len(r.Owner) == 0 ||
+		flags&encodingZstd != 0 && (r.PlainBytes == 0 || r.PlainBytes > MaxExtentBytes) {
 		return Record{}, fmt.Errorf("%w record: encoding %d, of %d plain bytes", ErrCorrupt, raw[encodingAt], r.PlainBytes)
 	}
 	return r, VerifyBlocks(r.Sums, 0, r.Data)

@@ -13,7 +13,8 @@ import (
 //	| fingerprint | offset | data length | header length | kind | flags   |
 //	+-------------+--------+-------------+---------------+------+---------+
 //
-// Flag 2 says that the data is compressed: its plain length follows (4 bytes). Flag 1 says
+// Flag 2 says that the data is compressed: its plain length follows (4 bytes). Flag 4 says
+// that the record has an owner, whose tag follows (4). Flag 1 says
 // that the key is ordered: the stamp (8), the key's length (2) and the key come next. The
 // other flags are reserved for further such fields. For a head or a retain record, its
 // data comes last.
@@ -24,6 +25,7 @@ type Entry struct {
 	HeaderBytes int
 	DataBytes   int
 	PlainBytes  int // as in Record
+	Owner       OwnerTag
 
 	OrderedKey Key    // nil unless the key is ordered
 	Stamp      Stamp  // only beside OrderedKey
@@ -34,15 +36,15 @@ const (
 	// FixedEntryBytes is the length of an entry without its optional fields.
 	FixedEntryBytes = 24
 
-	kindAt, flagsAt             = 22, 23
-	flagOrdered, flagCompressed = 1, 2
+	kindAt, flagsAt                        = 22, 23
+	flagOrdered, flagCompressed, flagOwned = 1, 2, 4
 )
 
 func (k Kind) dataInSummary() bool { return k == KindHead || k == KindRetain }
 
 // Describe returns the entry for a record, without its position.
 func Describe(r *Record, fingerprint Fingerprint) Entry {
-	e := Entry{Fingerprint: fingerprint, Kind: r.Kind, HeaderBytes: r.HeaderBytes(), DataBytes: len(r.Data), PlainBytes: r.PlainBytes}
+	e := Entry{Fingerprint: fingerprint, Kind: r.Kind, HeaderBytes: r.HeaderBytes(), DataBytes: len(r.Data), PlainBytes: r.PlainBytes, Owner: tagOfOwner(r.Owner)}
 	if r.Key.Ordered() {
 		e.OrderedKey, e.Stamp = r.Key, r.Stamp
 	}
@@ -57,7 +59,7 @@ func (e *Entry) RecordBytes() int { return e.HeaderBytes + e.DataBytes }
 
 // Bytes returns the encoded length of the entry.
 func (e *Entry) Bytes() int {
-	bytes := FixedEntryBytes + min(e.PlainBytes, 1)*plainLengthBytes + len(e.Data)
+	bytes := FixedEntryBytes + min(e.PlainBytes, 1)*plainLengthBytes + int(min(e.Owner, 1))*OwnerTagBytes + len(e.Data)
 	if e.OrderedKey != nil {
 		bytes += 10 + len(e.OrderedKey)
 	}
@@ -80,6 +82,10 @@ func (s *Superblock) AppendEntry(summary []byte, e *Entry) []byte {
 	if e.PlainBytes > 0 {
 		summary[flags] |= flagCompressed
 		summary = le.AppendUint32(summary, uint32(e.PlainBytes))
+	}
+	if e.Owner != 0 {
+		summary[flags] |= flagOwned
+		summary = le.AppendUint32(summary, uint32(e.Owner))
 	}
 	if e.OrderedKey != nil {
 		summary[flags] |= flagOrdered
@@ -116,8 +122,8 @@ func (s *Superblock) EachEntryIn(lane *Lane, summary []byte, page Generation, vi
 	var e Entry
 	for ordinal := 0; len(summary) >= FixedEntryBytes; ordinal++ {
 		mine := lane == nil || lane.Has(le.Uint64(summary))
-		if !mine && summary[flagsAt] == 0 && !Kind(summary[kindAt]).dataInSummary() {
-			summary = summary[FixedEntryBytes:]
+		if flags := summary[flagsAt]; !mine && flags&flagOrdered == 0 && !Kind(summary[kindAt]).dataInSummary() {
+			summary = summary[FixedEntryBytes+int(flags/flagCompressed&1)*plainLengthBytes+int(flags/flagOwned&1)*OwnerTagBytes:]
 			continue
 		}
 		if !s.decodeEntry(&e, summary, page) {
@@ -150,6 +156,12 @@ func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
 			return false
 		}
 	}
+	if raw[flagsAt]&flagOwned != 0 {
+		if e.Owner = tagOfOwner(rest); e.Owner == 0 {
+			return false
+		}
+		rest = rest[OwnerTagBytes:]
+	}
 	if raw[flagsAt]&flagOrdered != 0 {
 		if len(rest) < 10 || len(rest) < 10+int(le.Uint16(rest[8:])) {
 			return false
@@ -163,6 +175,6 @@ func (s *Superblock) decodeEntry(e *Entry, raw []byte, page Generation) bool {
 		}
 		e.Data = rest[:e.DataBytes]
 	}
-	return e.Kind >= KindValue && e.Kind <= KindRetain && e.Kind != KindReceipt && raw[flagsAt]&^(flagOrdered|flagCompressed) == 0 &&
+	return e.Kind >= KindValue && e.Kind <= KindRetain && e.Kind != KindReceipt && raw[flagsAt]&^(flagOrdered|flagCompressed|flagOwned) == 0 &&
 		e.HeaderBytes >= fixedHeaderBytes && offset+e.RecordBytes() <= s.PageBytes
 }

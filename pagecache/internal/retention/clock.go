@@ -63,6 +63,14 @@ func (c *Clock) set(tick uint64, at time.Time) {
 	c.now.Store(max(now, tick))
 }
 
+// Began returns when the tick began that is the given age, or the zero time if that is not known.
+func (c *Clock) Began(age int) time.Time {
+	if uint64(age) >= c.Now() || age >= rememberedTicks {
+		return time.Time{}
+	}
+	return time.Now().Add(-c.Since(age + 1))
+}
+
 // Since returns how long ago the tick ended that is the given age.
 func (c *Clock) Since(age int) time.Duration {
 	now := c.Now()

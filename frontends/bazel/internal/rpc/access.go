@@ -23,10 +23,11 @@ func (s *Server) admit(c *Call, needs auth.Role) error {
 	}
 	c.grant = s.options.Gate.Admit(c.Context(), sent)
 	c.Identity = c.grant.Identity
+	author := s.beginTrace(c)
 	if err := c.grant.May(needs); err != nil {
 		return err
 	}
-	c.Store = s.options.Store.Bind(c.Context(), origin.Caller{Tenant: c.Tenant, Login: c.Name, Permit: &c.grant})
+	c.Store = s.options.Store.Bind(c.Context(), origin.Caller{Tenant: c.Tenant, Login: c.Name, Permit: &c.grant, Author: author})
 	return c.Memory.Admit(callBytes)
 }
 
@@ -57,7 +58,7 @@ func (r registrar) RegisterService(service *grpc.ServiceDesc, implementation any
 	guarded := *service
 	guarded.Streams = slices.Clone(service.Streams)
 	for i, method := range service.Streams {
-		guarded.Streams[i].Handler = r.handler(Method{method.StreamName, r.needs, func(c *Call) error {
+		guarded.Streams[i].Handler = r.handler(nil, Method{method.StreamName, r.needs, func(c *Call) error {
 			// These streams last for as long as their clients like, so no stop waits for them.
 			account := c.replies.connection.account
 			account.EndTransfer()

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
@@ -39,6 +40,8 @@ type Call struct {
 	Store origin.BoundStore
 	// Memory holds what the call has of the budget, until its last reply is written.
 	Memory *budget.Lease
+	// Trace is told of each hit, miss and upload.
+	Trace activity.Trace
 
 	grant     auth.Grant
 	stream    grpc.ServerStream
@@ -69,6 +72,7 @@ func (s *Server) begin(stream grpc.ServerStream) *Call {
 	c := &Call{stream: stream, Memory: new(connection.account.NewLease()), stallTimeout: s.options.StallTimeout}
 	c.replies = &replyQueue{memory: c.Memory, connection: connection, emptied: make(chan struct{}, 1)}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
+	c.Trace.Begin(s.options.AccessLog)
 	c.watch(0)
 	return c
 }

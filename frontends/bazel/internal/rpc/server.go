@@ -13,10 +13,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"rackcache/frontends/auth"
+	"rackcache/frontends/internal/activity"
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
@@ -85,25 +85,29 @@ func (s *Server) Register(service string, methods ...Method) {
 	for _, method := range methods {
 		// On the wire, a unary call is a stream of one message each way.
 		description.Streams = append(description.Streams,
-			grpc.StreamDesc{StreamName: method.Name, Handler: s.handler(method), ClientStreams: true, ServerStreams: true})
+			grpc.StreamDesc{StreamName: method.Name, Handler: s.handler(s.options.Activity.Protocol(s.options.Frontend, "grpc"), method), ClientStreams: true, ServerStreams: true})
 	}
 	s.RegisterService(&description, nil)
 }
 
-func (s *Server) handler(method Method) grpc.StreamHandler {
+// handler takes no protocol for a service that is not the cache's.
+func (s *Server) handler(protocol *activity.Protocol, method Method) grpc.StreamHandler {
 	var outcomes [codes.Unauthenticated + 1]server.LazyCounter
 	return func(_ any, stream grpc.ServerStream) error {
-		call, began := s.begin(stream), time.Now()
+		call := s.begin(stream)
+		call.Trace.Attach(s.options.Activity, protocol)
 		outcome := Status(s.serve(call, method))
 		call.end()
 		s.meter.CountBytes(call.received, call.sent)
 		outcomes[outcome.Code()].Inc(s.options.Metrics, func() string {
 			return fmt.Sprintf(`rackcache_grpc_requests_total{method=%q,code=%q}`, method.Name, outcome.Code())
 		})
-		if s.options.AccessLog {
-			client := s.options.Proxies.ClientOf(connectionOf(stream.Context()).account.Peer, metadata.ValueFromIncomingContext(stream.Context(), "x-forwarded-for"))
+		call.Trace.SetOutcome(outcomeOf(outcome.Code()))
+		subject := call.Trace.Answered()
+		if took := call.Trace.End(call.received, call.sent); subject != nil {
+			client := s.options.Proxies.ClientOf(call.replies.connection.account.Peer, call.forwardedFor())
 			s.options.Logger.Info("request", "client", client, "login", call.Name, "method", method.Name,
-				"status", outcome.Code(), "received", call.received, "sent", call.sent, "took", time.Since(began))
+				"status", outcome.Code(), "received", call.received, "sent", call.sent, "took", took, server.CallerFields(&call.Trace, subject))
 		}
 		return outcome.Err()
 	}

@@ -14,6 +14,9 @@ import (
 // ErrMalformed reports bytes that are not a proto3 message.
 var ErrMalformed = failure.Invalid.Errorf("not a protobuf message")
 
+// A Number is that of a field.
+type Number = protowire.Number
+
 // maxPrefixBytes is the longest tag and varint.
 const maxPrefixBytes = 20
 

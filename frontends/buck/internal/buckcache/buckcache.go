@@ -1231,8 +1231,11 @@ func (p *ArtifactMetadata) String() string {
 
 // Attributes:
 //   - RuleKey
+//   - BuildTarget
 type FetchRequest struct {
 	RuleKey *RuleKey `thrift:"ruleKey,1" db:"ruleKey" json:"ruleKey,omitzero"`
+	// unused fields # 2 to 4
+	BuildTarget *string `thrift:"buildTarget,5" db:"buildTarget" json:"buildTarget,omitzero"`
 }
 
 func NewFetchRequest() *FetchRequest {
@@ -1247,8 +1250,21 @@ func (p *FetchRequest) GetRuleKey() *RuleKey {
 	}
 	return p.RuleKey
 }
+
+var FetchRequest_BuildTarget_DEFAULT string
+
+func (p *FetchRequest) GetBuildTarget() string {
+	if !p.IsSetBuildTarget() {
+		return FetchRequest_BuildTarget_DEFAULT
+	}
+	return *p.BuildTarget
+}
 func (p *FetchRequest) IsSetRuleKey() bool {
 	return p.RuleKey != nil
+}
+
+func (p *FetchRequest) IsSetBuildTarget() bool {
+	return p.BuildTarget != nil
 }
 
 func (p *FetchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -1268,6 +1284,16 @@ func (p *FetchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -1298,12 +1324,24 @@ func (p *FetchRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *FetchRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.BuildTarget = &v
+	}
+	return nil
+}
+
 func (p *FetchRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "FetchRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1331,6 +1369,21 @@ func (p *FetchRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *FetchRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBuildTarget() {
+		if err := oprot.WriteFieldBegin(ctx, "buildTarget", thrift.STRING, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:buildTarget: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.BuildTarget)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.buildTarget (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:buildTarget: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *FetchRequest) Equals(other *FetchRequest) bool {
 	if p == other {
 		return true
@@ -1339,6 +1392,14 @@ func (p *FetchRequest) Equals(other *FetchRequest) bool {
 	}
 	if !p.RuleKey.Equals(other.RuleKey) {
 		return false
+	}
+	if p.BuildTarget != other.BuildTarget {
+		if p.BuildTarget == nil || other.BuildTarget == nil {
+			return false
+		}
+		if (*p.BuildTarget) != (*other.BuildTarget) {
+			return false
+		}
 	}
 	return true
 }
@@ -1797,6 +1858,230 @@ func (p *KeysRequest) String() string {
 }
 
 // Attributes:
+//   - RuleKeys
+//   - BuildTargets
+type MultiFetchRequest struct {
+	RuleKeys []*RuleKey `thrift:"ruleKeys,1" db:"ruleKeys" json:"ruleKeys,omitzero"`
+	// unused fields # 2 to 4
+	BuildTargets []string `thrift:"buildTargets,5" db:"buildTargets" json:"buildTargets,omitzero"`
+}
+
+func NewMultiFetchRequest() *MultiFetchRequest {
+	return &MultiFetchRequest{}
+}
+
+var MultiFetchRequest_RuleKeys_DEFAULT []*RuleKey
+
+func (p *MultiFetchRequest) GetRuleKeys() []*RuleKey {
+	return p.RuleKeys
+}
+
+var MultiFetchRequest_BuildTargets_DEFAULT []string
+
+func (p *MultiFetchRequest) GetBuildTargets() []string {
+	return p.BuildTargets
+}
+func (p *MultiFetchRequest) IsSetRuleKeys() bool {
+	return p.RuleKeys != nil
+}
+
+func (p *MultiFetchRequest) IsSetBuildTargets() bool {
+	return p.BuildTargets != nil
+}
+
+func (p *MultiFetchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MultiFetchRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*RuleKey, 0, size)
+	p.RuleKeys = tSlice
+	for i := 0; i < size; i++ {
+		_elem7 := &RuleKey{}
+		if err := _elem7.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem7), err)
+		}
+		p.RuleKeys = append(p.RuleKeys, _elem7)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *MultiFetchRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.BuildTargets = tSlice
+	for i := 0; i < size; i++ {
+		var _elem8 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem8 = v
+		}
+		p.BuildTargets = append(p.BuildTargets, _elem8)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *MultiFetchRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "MultiFetchRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MultiFetchRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRuleKeys() {
+		if err := oprot.WriteFieldBegin(ctx, "ruleKeys", thrift.LIST, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:ruleKeys: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.RuleKeys)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.RuleKeys {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:ruleKeys: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MultiFetchRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBuildTargets() {
+		if err := oprot.WriteFieldBegin(ctx, "buildTargets", thrift.LIST, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:buildTargets: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.BuildTargets)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.BuildTargets {
+			if err := oprot.WriteString(ctx, string(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:buildTargets: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MultiFetchRequest) Equals(other *MultiFetchRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.RuleKeys) != len(other.RuleKeys) {
+		return false
+	}
+	for i, _tgt := range p.RuleKeys {
+		_src9 := other.RuleKeys[i]
+		if !_tgt.Equals(_src9) {
+			return false
+		}
+	}
+	if len(p.BuildTargets) != len(other.BuildTargets) {
+		return false
+	}
+	for i, _tgt := range p.BuildTargets {
+		_src10 := other.BuildTargets[i]
+		if _tgt != _src10 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *MultiFetchRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MultiFetchRequest(%+v)", *p)
+}
+
+// Attributes:
 //   - ResultType
 //   - Metadata
 type Outcome struct {
@@ -2043,11 +2328,11 @@ func (p *KeysResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]*Outcome, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		_elem7 := &Outcome{}
-		if err := _elem7.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem7), err)
+		_elem11 := &Outcome{}
+		if err := _elem11.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem11), err)
 		}
-		p.Results = append(p.Results, _elem7)
+		p.Results = append(p.Results, _elem11)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -2106,8 +2391,8 @@ func (p *KeysResponse) Equals(other *KeysResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src8 := other.Results[i]
-		if !_tgt.Equals(_src8) {
+		_src12 := other.Results[i]
+		if !_tgt.Equals(_src12) {
 			return false
 		}
 	}
@@ -2221,13 +2506,13 @@ func (p *Manifest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([][]byte, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem9 []byte
+		var _elem13 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem9 = v
+			_elem13 = v
 		}
-		p.Values = append(p.Values, _elem9)
+		p.Values = append(p.Values, _elem13)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -2312,8 +2597,8 @@ func (p *Manifest) Equals(other *Manifest) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src10 := other.Values[i]
-		if bytes.Compare(_tgt, _src10) != 0 {
+		_src14 := other.Values[i]
+		if bytes.Compare(_tgt, _src14) != 0 {
 			return false
 		}
 	}
@@ -2577,6 +2862,7 @@ func (p *ManifestName) String() string {
 
 // Attributes:
 //   - Type
+//   - BuckBuildId
 //   - Payloads
 //   - FetchRequest
 //   - StoreRequest
@@ -2588,12 +2874,13 @@ func (p *ManifestName) String() string {
 //   - ManifestDeleteRequest
 //   - ManifestSetRequest
 type Request struct {
-	Type *int32 `thrift:"type,1" db:"type" json:"type,omitzero"`
-	// unused fields # 2 to 99
-	Payloads          []*PayloadInfo `thrift:"payloads,100" db:"payloads" json:"payloads,omitzero"`
-	FetchRequest      *FetchRequest  `thrift:"fetchRequest,101" db:"fetchRequest" json:"fetchRequest,omitzero"`
-	StoreRequest      *StoreRequest  `thrift:"storeRequest,102" db:"storeRequest" json:"storeRequest,omitzero"`
-	MultiFetchRequest *KeysRequest   `thrift:"multiFetchRequest,103" db:"multiFetchRequest" json:"multiFetchRequest,omitzero"`
+	Type        *int32  `thrift:"type,1" db:"type" json:"type,omitzero"`
+	BuckBuildId *string `thrift:"buckBuildId,2" db:"buckBuildId" json:"buckBuildId,omitzero"`
+	// unused fields # 3 to 99
+	Payloads          []*PayloadInfo     `thrift:"payloads,100" db:"payloads" json:"payloads,omitzero"`
+	FetchRequest      *FetchRequest      `thrift:"fetchRequest,101" db:"fetchRequest" json:"fetchRequest,omitzero"`
+	StoreRequest      *StoreRequest      `thrift:"storeRequest,102" db:"storeRequest" json:"storeRequest,omitzero"`
+	MultiFetchRequest *MultiFetchRequest `thrift:"multiFetchRequest,103" db:"multiFetchRequest" json:"multiFetchRequest,omitzero"`
 	// unused field # 104
 	DeleteRequest *KeysRequest `thrift:"deleteRequest,105" db:"deleteRequest" json:"deleteRequest,omitzero"`
 	// unused field # 106
@@ -2615,6 +2902,15 @@ func (p *Request) GetType() int32 {
 		return Request_Type_DEFAULT
 	}
 	return *p.Type
+}
+
+var Request_BuckBuildId_DEFAULT string
+
+func (p *Request) GetBuckBuildId() string {
+	if !p.IsSetBuckBuildId() {
+		return Request_BuckBuildId_DEFAULT
+	}
+	return *p.BuckBuildId
 }
 
 var Request_Payloads_DEFAULT []*PayloadInfo
@@ -2641,9 +2937,9 @@ func (p *Request) GetStoreRequest() *StoreRequest {
 	return p.StoreRequest
 }
 
-var Request_MultiFetchRequest_DEFAULT *KeysRequest
+var Request_MultiFetchRequest_DEFAULT *MultiFetchRequest
 
-func (p *Request) GetMultiFetchRequest() *KeysRequest {
+func (p *Request) GetMultiFetchRequest() *MultiFetchRequest {
 	if !p.IsSetMultiFetchRequest() {
 		return Request_MultiFetchRequest_DEFAULT
 	}
@@ -2707,6 +3003,10 @@ func (p *Request) IsSetType() bool {
 	return p.Type != nil
 }
 
+func (p *Request) IsSetBuckBuildId() bool {
+	return p.BuckBuildId != nil
+}
+
 func (p *Request) IsSetPayloads() bool {
 	return p.Payloads != nil
 }
@@ -2764,6 +3064,16 @@ func (p *Request) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2895,6 +3205,15 @@ func (p *Request) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Request) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.BuckBuildId = &v
+	}
+	return nil
+}
+
 func (p *Request) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	_, size, err := iprot.ReadListBegin(ctx)
 	if err != nil {
@@ -2903,11 +3222,11 @@ func (p *Request) ReadField100(ctx context.Context, iprot thrift.TProtocol) erro
 	tSlice := make([]*PayloadInfo, 0, size)
 	p.Payloads = tSlice
 	for i := 0; i < size; i++ {
-		_elem11 := &PayloadInfo{}
-		if err := _elem11.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem11), err)
+		_elem15 := &PayloadInfo{}
+		if err := _elem15.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
 		}
-		p.Payloads = append(p.Payloads, _elem11)
+		p.Payloads = append(p.Payloads, _elem15)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -2932,7 +3251,7 @@ func (p *Request) ReadField102(ctx context.Context, iprot thrift.TProtocol) erro
 }
 
 func (p *Request) ReadField103(ctx context.Context, iprot thrift.TProtocol) error {
-	p.MultiFetchRequest = &KeysRequest{}
+	p.MultiFetchRequest = &MultiFetchRequest{}
 	if err := p.MultiFetchRequest.Read(ctx, iprot); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.MultiFetchRequest), err)
 	}
@@ -2995,6 +3314,9 @@ func (p *Request) Write(ctx context.Context, oprot thrift.TProtocol) error {
 		if err := p.writeField1(ctx, oprot); err != nil {
 			return err
 		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
 		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
@@ -3045,6 +3367,21 @@ func (p *Request) writeField1(ctx context.Context, oprot thrift.TProtocol) (err 
 		}
 		if err := oprot.WriteFieldEnd(ctx); err != nil {
 			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:type: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Request) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBuckBuildId() {
+		if err := oprot.WriteFieldBegin(ctx, "buckBuildId", thrift.STRING, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:buckBuildId: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.BuckBuildId)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.buckBuildId (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:buckBuildId: ", p), err)
 		}
 	}
 	return err
@@ -3222,12 +3559,20 @@ func (p *Request) Equals(other *Request) bool {
 			return false
 		}
 	}
+	if p.BuckBuildId != other.BuckBuildId {
+		if p.BuckBuildId == nil || other.BuckBuildId == nil {
+			return false
+		}
+		if (*p.BuckBuildId) != (*other.BuckBuildId) {
+			return false
+		}
+	}
 	if len(p.Payloads) != len(other.Payloads) {
 		return false
 	}
 	for i, _tgt := range p.Payloads {
-		_src12 := other.Payloads[i]
-		if !_tgt.Equals(_src12) {
+		_src16 := other.Payloads[i]
+		if !_tgt.Equals(_src16) {
 			return false
 		}
 	}
@@ -3665,11 +4010,11 @@ func (p *Response) ReadField100(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*PayloadInfo, 0, size)
 	p.Payloads = tSlice
 	for i := 0; i < size; i++ {
-		_elem13 := &PayloadInfo{}
-		if err := _elem13.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem13), err)
+		_elem17 := &PayloadInfo{}
+		if err := _elem17.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem17), err)
 		}
-		p.Payloads = append(p.Payloads, _elem13)
+		p.Payloads = append(p.Payloads, _elem17)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4040,8 +4385,8 @@ func (p *Response) Equals(other *Response) bool {
 		return false
 	}
 	for i, _tgt := range p.Payloads {
-		_src14 := other.Payloads[i]
-		if !_tgt.Equals(_src14) {
+		_src18 := other.Payloads[i]
+		if !_tgt.Equals(_src18) {
 			return false
 		}
 	}

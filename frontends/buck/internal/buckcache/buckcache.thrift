@@ -50,6 +50,7 @@ struct ArtifactMetadata {
 
 struct FetchRequest {
   1: optional RuleKey ruleKey
+  5: optional string buildTarget
 }
 
 struct FetchResponse {
@@ -64,6 +65,11 @@ struct StoreRequest {
 // Multi-fetch, contains and delete.
 struct KeysRequest {
   1: optional list<RuleKey> ruleKeys
+}
+
+struct MultiFetchRequest {
+  1: optional list<RuleKey> ruleKeys
+  5: optional list<string> buildTargets
 }
 
 struct Outcome {
@@ -92,10 +98,11 @@ struct ManifestName {
 
 struct Request {
   1: optional i32 type
+  2: optional string buckBuildId
   100: optional list<PayloadInfo> payloads
   101: optional FetchRequest fetchRequest
   102: optional StoreRequest storeRequest
-  103: optional KeysRequest multiFetchRequest
+  103: optional MultiFetchRequest multiFetchRequest
   105: optional KeysRequest deleteRequest
   107: optional KeysRequest multiContainsRequest
   108: optional ManifestHolder manifestAppendRequest
