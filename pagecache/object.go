@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -20,7 +21,6 @@ type Object struct {
 	size  int64
 	stamp layout.Stamp
 	meta  []byte
-	owner []byte
 	cold  atomic.Bool
 
 	// A small object is one record.
@@ -31,6 +31,7 @@ type Object struct {
 	// Any other is spans, which are pinned.
 	spans []layout.Span
 	ends  []int64 // where each span ends in the object
+	owner *Owner
 }
 
 // Get opens an object, which counts as a use. Its error is always ErrNotFound,
@@ -69,7 +70,7 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 		if why == asUse {
 			s.reads.Note(fingerprint)
 		}
-		object := &Object{drive: d, size: entry.Size, stamp: record.Stamp, owner: record.Owner}
+		object := &Object{drive: d, size: entry.Size, stamp: record.Stamp}
 		if chunk.loaded {
 			object.cold.Store(true)
 		}
@@ -77,7 +78,10 @@ func (s *Store) open(key Key, why intent) (*Object, error) {
 			object.entry, object.record, object.meta, object.value = entry, chunk, record.Meta, record.Data
 			return object, nil
 		}
-		object.meta, object.owner = bytes.Clone(record.Meta), bytes.Clone(record.Owner)
+		object.meta = bytes.Clone(record.Meta)
+		if owner, known := layout.DecodeOwner(record.Owner); known {
+			object.owner = &owner
+		}
 		chunk.Release()
 		object.pin(spans)
 		return object, nil
@@ -101,7 +105,12 @@ func (o *Object) Size() int64 { return o.size }
 func (o *Object) Meta() []byte { return o.meta }
 
 // Owner returns who stored the object, and false if that was not said.
-func (o *Object) Owner() (Owner, bool) { return layout.DecodeOwner(o.owner) }
+func (o *Object) Owner() (Owner, bool) {
+	if o.record.Bytes != nil {
+		return layout.DecodeOwner(layout.ParseRecord(o.record.Bytes).Owner)
+	}
+	return *cmp.Or(o.owner, &Owner{}), o.owner != nil
+}
 
 // Created returns when the object was committed. No two objects share a time.
 func (o *Object) Created() time.Time {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,7 +37,7 @@ func (c *Cache) Mention(d Digest) { c.trace.Mention(d.path) }
 func (c *Cache) countBlob(d *Digest, err error) {
 	c.service.blobLookups.Count(err == nil)
 	if c.trace.Blob(d.path, err == nil); failure.IsMiss(err) {
-		c.store.CountMiss(blobs.Key(d.name()))
+		c.store.CountMiss(blobs.Key(slices.Clone(d.name()))) // Without the copy, each hit would allocate.
 	}
 }
 

@@ -60,7 +60,7 @@ func (s *Server) serveBridged(w http.ResponseWriter, request *http.Request) {
 	ctx.Request.Header.SetHost(request.Host)
 	ctx.Request.SetRequestURI(request.RequestURI)
 
-	r := s.begin(request.Context(), ctx, request.Context().Value(accountKey{}).(*budget.Account))
+	r := s.begin(request.Context(), ctx, request.Context().Value(accountKey{}).(*budget.Account), time.Now())
 	r.bridged = true
 	if err := r.Memory.Admit(bridgedRequestBytes); err != nil {
 		r.Fail(StatusOf(err), err.Error())

@@ -18,7 +18,7 @@ import (
 
 func (s *Server) serve(exchange *fasthttp.RequestCtx) {
 	account := s.options.Budget.Account(exchange.Conn())
-	r := s.begin(account.Context(), exchange, account)
+	r := s.begin(account.Context(), exchange, account, exchange.Time())
 	if r.admit() {
 		r.handle(r.route.Handle)
 	}
@@ -32,7 +32,7 @@ func (s *Server) serve(exchange *fasthttp.RequestCtx) {
 // expect spares a client that asks first from sending a body in vain.
 func (s *Server) expect(exchange *fasthttp.RequestCtx) int {
 	account := s.options.Budget.Account(exchange.Conn())
-	r := s.begin(account.Context(), exchange, account)
+	r := s.begin(account.Context(), exchange, account, time.Now())
 	// A refusal under 200 is all in its body, which is sent only after the request's.
 	if r.admit() && r.hasRoom() || exchange.Response.StatusCode() == fasthttp.StatusOK {
 		exchange.Response.Reset()
@@ -47,14 +47,14 @@ func (s *Server) expect(exchange *fasthttp.RequestCtx) int {
 }
 
 // begin finds a request's route, client and store. finish must follow.
-func (s *Server) begin(ctx context.Context, exchange *fasthttp.RequestCtx, account *budget.Account) *Request {
+func (s *Server) begin(ctx context.Context, exchange *fasthttp.RequestCtx, account *budget.Account, at time.Time) *Request {
 	r, _ := s.requests.Get().(*Request)
 	if r == nil {
 		r = new(Request)
 	}
 	account.BeginRequest()
 	*r = Request{HTTP: exchange, Path: exchange.URI().PathOriginal(), Memory: account.NewLease(), server: s, ctx: ctx, account: account}
-	r.Trace.Begin(s.options.AccessLog)
+	r.Trace.Begin(at, s.options.AccessLog)
 	var credentials [][]byte
 	if s.options.Gate.HasFile() {
 		credentials = exchange.Request.Header.PeekAll("Authorization")

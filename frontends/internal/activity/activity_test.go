@@ -23,7 +23,7 @@ func newLog() *Log { return NewLog(metrics.NewSet(), 0) }
 
 func request(l *Log, c Client, claims Claims, do func(*Trace)) {
 	t := &Trace{Client: c, Claims: claims}
-	t.Begin(false)
+	t.Begin(time.Now(), false)
 	t.Attach(l, l.Protocol("bazel", "grpc"))
 	do(t)
 	t.Answered()

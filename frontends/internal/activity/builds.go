@@ -89,6 +89,8 @@ type build struct {
 	// These, and the texts of the Build, never change.
 	group, handle uint64
 	traffic       *trafficRow
+	// ended is in Unix nanoseconds, and takes the place of the Build's.
+	ended atomic.Int64
 
 	mu sync.Mutex // guards the fields below
 	Build
@@ -149,9 +151,7 @@ func (b *build) trim() (bytes int64) {
 }
 
 func (b *build) isOverAt(now time.Time) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.Grouped && now.Sub(b.Ended) > buildPause
+	return b.Grouped && now.UnixNano()-b.ended.Load() > int64(buildPause)
 }
 
 // snapshot returns a copy that shares nothing that may change.
@@ -159,6 +159,7 @@ func (b *build) snapshot(withDetails bool) (copied Build, results map[uint64]uin
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	copied = b.Build
+	copied.Ended = time.Unix(0, b.ended.Load())
 	if copied.MissReasons, copied.Details = maps.Clone(b.MissReasons), (Details{}); withDetails {
 		copied.Details = Details{FirstMisses: slices.Clone(b.FirstMisses), LargestUploads: slices.Clone(b.LargestUploads), Trimmed: b.Trimmed}
 		results = maps.Clone(b.results)
@@ -208,7 +209,9 @@ func (l *Log) newBuild(group uint64, described Build) *build {
 		described.ID = fmt.Sprintf("%s-%x", described.Tool, random[8:])
 	}
 	row := l.traffic.rowOf(Client{Tenant: described.Namespace, Login: described.Login, Tool: described.Tool})
-	return &build{group: group, handle: binary.BigEndian.Uint64(random[:]) | 1, traffic: row, Build: described}
+	b := &build{group: group, handle: binary.BigEndian.Uint64(random[:]) | 1, traffic: row, Build: described}
+	b.ended.Store(described.Ended.UnixNano())
+	return b
 }
 
 // addAndUnlock needs the lock of the build's shard. It gives that up before it takes another shard's.

@@ -132,7 +132,7 @@ func (l *Log) restore(saved *savedBuild) {
 	if !saved.Grouped {
 		id = []byte(saved.ID)
 	}
-	b := l.newBuild(l.groupOf(Client{saved.Namespace, saved.Login, address, saved.Tool}, id), saved.Build)
+	b := l.newBuild(l.groupOf(&Client{saved.Namespace, saved.Login, address, saved.Tool}, id), saved.Build)
 	b.FirstMisses = b.FirstMisses[:min(len(b.FirstMisses), maxFirstMisses)]
 	b.LargestUploads = b.LargestUploads[:min(len(b.LargestUploads), maxLargestUploads)]
 	for _, miss := range b.FirstMisses {

@@ -5,6 +5,7 @@ import (
 	"hash/maphash"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -32,6 +33,8 @@ type Trace struct {
 	log      *Log
 	protocol *Protocol
 	began    time.Time
+	// These reach the build at the end, which spares the commonest request its lock.
+	blobHits, blobMisses atomic.Int32
 
 	mu      sync.Mutex // guards the fields below
 	build   *build
@@ -49,9 +52,9 @@ type Subject struct {
 	Build    string
 }
 
-// Begin starts the clock.
-func (t *Trace) Begin(forAccessLog bool) {
-	if t.began = time.Now(); forAccessLog {
+// Begin is told when the request came.
+func (t *Trace) Begin(at time.Time, forAccessLog bool) {
+	if t.began = at; forAccessLog {
 		t.subject = new(Subject)
 	}
 }
@@ -150,15 +153,11 @@ func (t *Trace) Blob(path func() string, hit bool) {
 	if t.Mention(path); !t.records() {
 		return
 	}
-	t.protocol.CountBlob(hit)
-	t.change(func(b *build) int64 {
-		if hit {
-			b.BlobHits++
-		} else {
-			b.BlobMisses++
-		}
-		return 0
-	})
+	if t.protocol.CountBlob(hit); hit {
+		t.blobHits.Add(1)
+	} else {
+		t.blobMisses.Add(1)
+	}
 }
 
 // Upload counts an entry that was stored.
@@ -180,7 +179,7 @@ func (t *Trace) Handle() uint64 {
 	if !t.records() {
 		return 0
 	}
-	return t.findBuild(true).handle
+	return t.ownBuild().handle
 }
 
 // Join makes a request part of a build of its tenant, and its client that build's.
@@ -194,7 +193,7 @@ func (t *Trace) Join(handle uint64) {
 }
 
 func (t *Trace) change(change func(*build) (detailBytes int64)) {
-	b := t.findBuild(true)
+	b := t.ownBuild()
 	b.mu.Lock()
 	added := change(b)
 	b.detailBytes += added
@@ -204,22 +203,25 @@ func (t *Trace) change(change func(*build) (detailBytes int64)) {
 	}
 }
 
-func (t *Trace) findBuild(create bool) *build {
+func (t *Trace) ownBuild() *build {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.build == nil {
-		t.build = t.log.builds.find(t, t.log.groupOf(t.Client, t.Build), create)
+		t.build = t.log.builds.find(t, t.log.groupOf(&t.Client, t.Build), true)
 	}
 	return t.build
 }
 
 // groupOf is the same for the requests of one build. The login is part of it even beside
 // an id, so that no client can add to another's build.
-func (l *Log) groupOf(c Client, id []byte) uint64 {
+func (l *Log) groupOf(c *Client, id []byte) uint64 {
+	var scratch [128]byte
+	key := append(append(append(append(scratch[:0], c.Tenant...), 0), c.Login...), 0)
 	if len(id) > 0 {
-		return maphash.Comparable(l.seed, Client{Tenant: c.Tenant, Login: c.Login}) ^ maphash.Bytes(l.seed, id[:min(len(id), maxNameBytes)])
+		return maphash.Bytes(l.seed, append(key, id[:min(len(id), maxNameBytes)]...))
 	}
-	return maphash.Comparable(l.seed, c)
+	address := c.Address.As16()
+	return ^maphash.Bytes(l.seed, append(append(key, address[:]...), c.Tool...))
 }
 
 // An Outcome is how a request has ended. A miss is served.
@@ -241,12 +243,13 @@ func (t *Trace) SetOutcome(outcome Outcome) {
 	}
 }
 
-// Answered is the last use of the claims. It returns the subject, or nil without an access log.
+// Answered follows the handler, and is the last use of the claims. It returns the subject, or nil without an access log.
 func (t *Trace) Answered() *Subject {
-	if t.records() {
-		if b := t.findBuild(false); b != nil && t.subject != nil {
-			t.subject.Build = b.ID
-		}
+	if t.records() && t.build == nil {
+		t.build = t.log.builds.find(t, t.log.groupOf(&t.Client, t.Build), t.blobHits.Load()+t.blobMisses.Load() > 0)
+	}
+	if t.build != nil && t.subject != nil {
+		t.subject.Build = t.build.ID
 	}
 	t.Claims = Claims{}
 	return t.subject
@@ -271,11 +274,12 @@ func (t *Trace) End(received, sent int64) time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.ReceivedBytes, b.SentBytes = b.ReceivedBytes+received, b.SentBytes+sent
+	b.BlobHits, b.BlobMisses = b.BlobHits+int64(t.blobHits.Load()), b.BlobMisses+int64(t.blobMisses.Load())
 	if t.outcome != Served {
 		b.Errors++
 	}
-	if ended := t.began.Add(took); ended.After(b.Ended) {
-		b.Ended = ended
+	if ended := t.began.UnixNano() + int64(took); ended > b.ended.Load() {
+		b.ended.Store(ended)
 	}
 	return took
 }

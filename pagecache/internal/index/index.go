@@ -23,16 +23,16 @@ const (
 
 // An Entry locates a record.
 type Entry struct {
-	Kind        layout.Kind
+	Kind layout.Kind
+	// Renewed says that this lookup has changed the mark.
+	Renewed     bool
+	Owner       OwnerID
 	Position    layout.Position
 	HeaderBytes int
 	// Size is that of the data as readers see it, or for a head that of the whole object.
 	Size int64
 	// CompressedBytes is the length of the data if it is compressed, and otherwise zero.
 	CompressedBytes int
-	Owner           OwnerID
-	// Renewed says that this lookup has changed the mark.
-	Renewed bool
 }
 
 // DataBytes returns the stored length of a value's or an extent's data, and zero for a head.

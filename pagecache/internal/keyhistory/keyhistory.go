@@ -105,23 +105,38 @@ func (r *Removals) Explain(f layout.Fingerprint) Absence {
 
 // Reads has the second in which keys were last read. A place has 34 bits of a fingerprint
 // beside that time, and goes to the latest key that wants it. It takes no lock.
-type Reads [1 << 16]atomic.Uint64
+type Reads struct {
+	places [1 << 16]atomic.Uint64
+	// second is the present one, or zero if that has to be looked up. The clock would cost a small read 1%.
+	second atomic.Uint64
+}
 
 // Seconds count from readsEpoch, the start of 2024, and last until 2058.
 const readsEpoch, secondsBits = 1704067200, 30
 
 // Note says that a key is read now.
 func (r *Reads) Note(f layout.Fingerprint) {
-	place := &r[f.Low%uint32(len(r))]
+	place := &r.places[f.Low%uint32(len(r.places))]
 	// Cores that read one key would otherwise take its cache line from each other.
-	if read := f.High>>secondsBits<<secondsBits | uint64(time.Now().Unix()-readsEpoch)&(1<<secondsBits-1); place.Load() != read {
+	if read := f.High>>secondsBits<<secondsBits | r.now(); place.Load() != read {
 		place.Store(read)
 	}
 }
 
+func (r *Reads) now() uint64 {
+	second := r.second.Load()
+	if second == 0 {
+		now := time.Now()
+		if second = uint64(now.Unix()-readsEpoch) & (1<<secondsBits - 1); r.second.CompareAndSwap(0, second) {
+			time.AfterFunc(time.Second-time.Duration(now.Nanosecond()), func() { r.second.Store(0) })
+		}
+	}
+	return second
+}
+
 // Last returns the zero time for a key that it does not know.
 func (r *Reads) Last(f layout.Fingerprint) time.Time {
-	read := r[f.Low%uint32(len(r))].Load()
+	read := r.places[f.Low%uint32(len(r.places))].Load()
 	if read == 0 || read>>secondsBits != f.High>>secondsBits {
 		return time.Time{}
 	}

@@ -72,7 +72,7 @@ func (s *Server) begin(stream grpc.ServerStream) *Call {
 	c := &Call{stream: stream, Memory: new(connection.account.NewLease()), stallTimeout: s.options.StallTimeout}
 	c.replies = &replyQueue{memory: c.Memory, connection: connection, emptied: make(chan struct{}, 1)}
 	c.transport = grpc.ServerTransportStreamFromContext(stream.Context()).(transportStream)
-	c.Trace.Begin(s.options.AccessLog)
+	c.Trace.Begin(time.Now(), s.options.AccessLog)
 	c.watch(0)
 	return c
 }
