@@ -4,10 +4,7 @@ package main
 
 import (
 	"bytes"
-	"os"
 	"os/exec"
-	"regexp"
-	"strings"
 	"testing"
 
 	"rackcache/blockdev/testbed"
@@ -27,21 +24,8 @@ func TestClientPromtool(t *testing.T) {
 
 func TestClientChromium(t *testing.T) {
 	b := busyBox(t)
-	testbed.Eventually(t, "there is a history", func() bool {
-		b.Get(cas(nil)).Is(200)
-		return strings.Count(string(b.Get("/status?history").Body), "unix_milliseconds") > 2
-	})
-	arguments := []string{
-		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
-		"--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--user-data-dir=" + t.TempDir(),
-		"--enable-logging=stderr", "--virtual-time-budget=1500", "--dump-dom", b.URL,
-	}
-	if os.Geteuid() == 0 {
-		arguments = append(arguments, "--no-sandbox")
-	}
-	page := testbed.Run(t, "chromium", arguments...)
-	says(t, page, `class="badge ready"`, "% full</p>", ">s3://cache?endpoint=", "build --remote_cache=grpc://"+b.Address, ">GitHub Actions</h3>", ">Artifacts fail until")
-	if lines := regexp.MustCompile(`<path class="bazel" d="M[-\d.,MLh]+"`).FindAllString(page, -1); len(lines) != 2 || strings.Contains(page, ":CONSOLE") {
-		t.Fatal(page)
-	}
+	page := newBrowser(t)
+	page.call("Page.navigate", `{"url":%q}`, b.URL)
+	page.shows("ready", "s3://cache?endpoint=", "Artifacts fail until", "the cache is in memory")
+	page.fits("buckets")
 }

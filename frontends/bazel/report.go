@@ -209,8 +209,12 @@ func (c *Cache) listOutputs(ctx context.Context, entry *activity.Entry, stored *
 	for _, directory := range result.GetOutputDirectories() {
 		add(directory.GetPath()+"/", directory.GetTreeDigest())
 	}
-	add("(standard output)", result.GetStdoutDigest())
-	add("(standard error)", result.GetStderrDigest())
+	if printed := result.GetStdoutDigest(); printed.GetSizeBytes() > 0 {
+		add("(standard output)", printed)
+	}
+	if printed := result.GetStderrDigest(); printed.GetSizeBytes() > 0 {
+		add("(standard error)", printed)
+	}
 	sizes := make([]int64, len(keys))
 	c.store.Sizes(ctx, keys, sizes)
 	for i := range sizes {

@@ -1,6 +1,7 @@
 // The views of builds, of one build, of an entry, and of usage.
 
 const listedBuilds = 200;
+const shortHashes = (text) => text.replace(/([0-9a-f]{12})[0-9a-f]{20,}/g, "$1…");
 
 // explanation words a reason as of a time.
 function explanation({ reason, since, detail }, at, relation) {
@@ -11,7 +12,7 @@ function explanation({ reason, since, detail }, at, relation) {
 }
 
 function pathLink(path, namespace) {
-  const made = link("entry", { path, namespace }, path.replace(/([0-9a-f]{12})[0-9a-f]{20,}/g, "$1…"));
+  const made = link("entry", { path, namespace }, shortHashes(path));
   return Object.assign(made, { className: "path", title: path });
 }
 
@@ -20,7 +21,7 @@ const took = (build) => period(secondsBetween(build.started, build.ended));
 
 function hitMeter({ hits, misses }) {
   if (hits + misses === 0) return "–";
-  return element("span", "meter", Object.assign(element("progress", "hits"), { value: hits / (hits + misses) }), `${count(hits)} of ${count(hits + misses)}`);
+  return element("span", "meter", `${count(hits)} of ${count(hits + misses)}`, Object.assign(element("progress", "hits"), { value: hits / (hits + misses) }));
 }
 
 async function showBuilds(_status, { target }) {
@@ -47,7 +48,7 @@ async function showBuild(_status, { id, target }) {
   tile("build-received", bytes(b.received_bytes), `${count(b.uploads)} uploads, ${count(b.errors)} errors`);
   fillBars("build-reasons", Object.entries(b.miss_reasons ?? {}).sort((x, y) => y[1] - x[1]).map(([reason, n]) => [reason, n / b.misses, count(n), "misses"]));
   byId("build-reasons").closest("section").hidden = b.misses === 0;
-  fillTable("build-misses", ["Target", "Entry", "Reason"], misses.map((m) => [targetOf(m), pathLink(m.path, b.namespace), explanation(m, m.time, "before")]));
+  fillTable("build-misses", ["Target", "Entry", "Reason"], misses.map((m) => [targetOf(m), pathLink(m.path, b.namespace), shortHashes(explanation(m, m.time, "before"))]));
   fillTable("build-uploads", ["Target", "Entry", "Size"], uploads.map((u) => [targetOf(u), pathLink(u.path, b.namespace), bytes(u.size)]));
   const shown = results.slice(0, 100);
   fillTable("build-results", ["Target", "Entry"], shown.map((r) => [targetOf(r), pathLink(r.path, b.namespace)]));
