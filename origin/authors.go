@@ -94,7 +94,7 @@ func authorOf(owner *pagecache.Owner) *Author {
 
 // Inspect describes an object, or says why it is absent. It is no use of the object.
 func (s *BoundStore) Inspect(ctx context.Context, key Key) Description {
-	d, err := s.shared.inspect(s.localKey(key))
+	d, err := s.inspect(s.localKey(key))
 	if err == nil || !s.replicates(key) {
 		return d
 	}

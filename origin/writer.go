@@ -28,7 +28,7 @@ func (s *BoundStore) NewWriter(size int64) *Writer {
 
 func (w *Writer) setOwner(verified bool) {
 	owner := w.store.owner(verified)
-	w.deviceWriter.SetOwner(&owner)
+	w.SetOwner(&owner)
 }
 
 // Resume hands the writer to a later request of the same tenant.

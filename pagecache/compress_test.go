@@ -26,6 +26,9 @@ var (
 func putAs(store *pagecache.Store, way int, k pagecache.Key, content []byte) error {
 	w := store.NewWriter(int64(len(content)))
 	defer w.Close()
+	if len(content)%2 == 1 { // Records come with and without an owner.
+		w.SetOwner(&pagecache.Owner{Writer: "writer", Tool: "tool"})
+	}
 	w.SetCompression([]pagecache.Compression{pagecache.CompressNever, pagecache.CompressAlways}[min(way, 1)])
 	if way == asFrames && w.KeepZstd() > 0 {
 		content = encoder.EncodeAll(content, nil)

@@ -91,13 +91,16 @@ func (m *model) openChecked(name string) (*pagecache.Object, version) {
 	case !bytes.Equal(object.Meta(), want.meta()) || object.Size() != int64(len(want.data)):
 		m.t.Fatalf("%s: got version %s of %d bytes, want %d of %d", name, object.Meta(), object.Size(), want.serial, len(want.data))
 	}
+	if owner, owned := object.Owner(); owned && owner.Note != string(want.meta()) {
+		m.t.Fatalf("%s: version %d has the owner %+v", name, want.serial, owner)
+	}
 	m.owe(e)
 	return object, want
 }
 
 func (m *model) doPut(t *rapid.T) {
 	name, v := m.drawName(t), m.newVersion(m.drawData(t, modelValueBytes))
-	m.must(m.Put(modelKey(name), v.meta(), v.data))
+	m.must(putSomeOwned(m.Store, modelKey(name), v.meta(), v.data))
 	m.record(name, v)
 }
 

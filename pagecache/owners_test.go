@@ -21,6 +21,18 @@ func (r *rig) putAs(owner pagecache.Owner, k pagecache.Key, data []byte) {
 	r.must(w.Commit(k, nil))
 }
 
+// putSomeOwned is Put, but gives each object of an odd size an owner whose note is the metadata.
+func putSomeOwned(s *pagecache.Store, k pagecache.Key, meta, data []byte) error {
+	if len(data)%2 == 0 {
+		return s.Put(k, meta, data)
+	}
+	w := s.NewWriter(int64(len(data)))
+	defer w.Close()
+	w.SetOwner(&pagecache.Owner{Writer: fmt.Sprint(len(data) % 7), Note: string(meta)})
+	_, _ = w.Write(data) // Commit has the error.
+	return w.Commit(k, meta)
+}
+
 func (r *rig) storedByWriter() map[string]int64 {
 	stored := map[string]int64{}
 	for _, u := range r.Usage() {

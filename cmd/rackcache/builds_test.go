@@ -3,9 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
+	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -263,4 +266,19 @@ func TestAFullIndexIsNotBlamedOnTheDevice(t *testing.T) {
 	b.Get("/status").Is(200, `"index_is_full":true,"too_small":"index"`, `{"up_to_seconds":60,"objects":`)
 	b.Get("/metrics").Is(200, `rackcache_store_too_small{limit="index"} 1`, `rackcache_store_too_small{limit="device"} 0`)
 	says(t, b.run("", "status"), "because the index is full; raise --index-memory")
+}
+
+func TestAJobOrACertificateIsAWriterToo(t *testing.T) {
+	t.Parallel()
+	certificate, secret := filepath.Join(t.TempDir(), "both.pem"), filepath.Join(t.TempDir(), "secret")
+	client := writeCertificate(t, certificate)
+	testbed.Must(t, os.WriteFile(secret, []byte("the runners' own long secret"), 0o600))
+	b := serve(t, "--tls-cert", certificate, "--tls-key", certificate, "--tls-client-ca", certificate, "--actions-secret-file", secret).
+		overTLS(&tls.Config{InsecureSkipVerify: true, Certificates: []tls.Certificate{client}})
+	b.Put("/kv/k", []byte("v")).Is(201)
+	b.Get("/status/entry?path=/kv/k").Is(200, `"writer":"cert:test"`)
+	b.Do("POST", "/_internal/register", []byte(`{"token":"job","repo":"owner/name"}`), bearer("the runners' own long secret")).Is(200)
+	testbed.Must(t, link{url: b.URL, http: b.HTTP, token: "job"}.saveByTwirp(testbed.Content(1, 100_000)))
+	b.Get("/status/entry?path=/_apis/artifactcache/cache?keys="+nameOf(testbed.Content(1, 100_000))).Is(200, `"writer":"job:gitea:owner/name"`)
+	b.Get("/status/usage").Is(200, `[{"namespace":"","login":"job:gitea:owner/name","tool":"actions","requests":3`)
 }

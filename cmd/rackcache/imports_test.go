@@ -57,7 +57,7 @@ var binders = []string{"frontends/server", "frontends/bazel/internal/rpc"}
 
 func TestFrontendsSeeOnlyTheirRequestsStore(t *testing.T) {
 	reachesTheDevice := regexp.MustCompile(`\.Local\(\)|pagecache\.(Store|Key|ParseKey|Writer)\b|\.Within\(|(?i:namespace)(\(.*\))?\.Key\(`)
-	choosesATenant := regexp.MustCompile(`\.Bind\(|origin\.(Caller|Paged)\{|[sS]tore\.For\(|[cC]ache\.For\(`)
+	choosesATenant := regexp.MustCompile(`\.Bind\(|\.SetOwner\(|origin\.(Caller|Paged)\{|[sS]tore\.For\(|[cC]ache\.For\(`)
 	listing := testbed.Run(t, "go", "list", "-f", `{{range .GoFiles}}{{$.ImportPath}} {{$.Dir}}/{{.}}{{"\n"}}{{end}}`, "rackcache/frontends/...")
 	checked := 0
 	for line := range strings.Lines(listing) {

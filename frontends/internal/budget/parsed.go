@@ -11,9 +11,11 @@ import (
 // A library parses a message into a struct or a string for each item, however few bytes the
 // item has. So a message of tiny items takes up to a hundred times its size.
 const (
-	// StructBytes and ValueBytes are the most that an item takes beside its text, with its
-	// place in a slice that is growing.
-	StructBytes, ValueBytes = 176, 48
+	// StructBytes is the most that a nested item takes beside its text, with its place in a
+	// slice that is growing.
+	StructBytes = 176
+	// ValueBytes is the same for a string or a number.
+	ValueBytes = 48
 	// maxParsedBytes are enough for an action result of 100,000 files.
 	maxParsedBytes = 64 << 20
 	// smallParsedBytes are gone again before many requests can be holding them.
