@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -48,6 +49,9 @@ type backing struct {
 	problems problems
 	// rulesChanged wakes spreadRules.
 	rulesChanged chan struct{}
+	// rulesKnown is closed, by knowRules, once the bucket's purges have been read since the start.
+	rulesKnown chan struct{}
+	knowRules  func()
 	// ignoresConditions is what the probe has found of the server.
 	ignoresConditions atomic.Bool
 
@@ -93,6 +97,8 @@ func (b *backing) attach(s *shared) {
 	b.shared, b.journal = s, newJournal(b)
 	b.largeUploads, b.referenceChecks = make(chan struct{}, maxLargeUploads), make(chan struct{}, maxReferenceChecks)
 	b.audits.filled, b.rulesChanged = make(chan struct{}, 1), make(chan struct{}, 1)
+	b.rulesKnown = make(chan struct{})
+	b.knowRules = sync.OnceFunc(func() { close(b.rulesKnown) })
 	for l := range queueLanes {
 		b.senders[l] = newSender(b, l)
 	}
@@ -104,7 +110,7 @@ func (b *backing) start(options Options, emptyStore bool) {
 		b.background.Go(sender.run)
 	}
 	b.background.Go(b.journal.publish)
-	b.background.Go(b.journal.follow)
+	b.background.Go(func() { b.journal.follow(emptyStore) })
 	b.background.Go(b.auditAll)
 	b.background.Go(b.sweep)
 	b.background.Go(b.spreadRules)
@@ -138,7 +144,7 @@ func (b *backing) isStale(t target, version bucket.Info) bool {
 	if e, err := b.readEntry(changeLane, t.local); err == nil && version.Written.Time.Before(e.written) {
 		return true
 	}
-	return version.Written.Time.Before(b.stale.before(t)) || b.purges.hideVersion(t.path, &version)
+	return version.Written.Time.Before(b.stale.before(t)) || b.mayBePurged(t, &version)
 }
 
 // stat returns nil if the bucket lacks the path.

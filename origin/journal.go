@@ -145,8 +145,13 @@ func (j *journal) load(emptyStore bool) {
 
 // follow applies other boxes' notices until the store stops. Its listings also show up a
 // bucket that has gone, on a box that is idle.
-func (j *journal) follow() {
-	for wait, failures := time.Duration(0), 0; pause(j.lifetime, wait); wait = j.pollInterval {
+func (j *journal) follow(emptyStore bool) {
+	j.learnRules()
+	wait, failures := j.pollInterval, 0
+	if !emptyStore {
+		wait = 0
+	}
+	for ; pause(j.lifetime, wait); wait = j.pollInterval {
 		err := j.poll()
 		if failures++; err == nil {
 			failures = 0
@@ -192,7 +197,9 @@ func (j *journal) poll() error {
 		return true
 	})
 	failure = errors.Join(failure, err)
-	flush(j.now())
+	if flush(j.now()); failure == nil {
+		j.knowRules()
+	}
 	return failure
 }
 

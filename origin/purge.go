@@ -54,6 +54,8 @@ type Purged struct {
 	OnDevice, InBuckets int64
 	// Unfinished says that the buckets were not gone through in time. A purge goes on in the background.
 	Unfinished bool
+	// Unannounced says that no bucket has taken the purge so far, so no other box knows of it.
+	Unannounced bool
 }
 
 // A rule is a purge that has begun. It is stored as JSON.
@@ -156,7 +158,7 @@ func (s *Store) PurgeWriter(ctx context.Context, p Purge) (removed Purged, err e
 	defer cancel()
 	for removed.Unfinished = true; removed.Unfinished && pause(ctx, 20*time.Millisecond); {
 		state := s.purges.snapshot(r.ID)
-		removed.InBuckets, removed.Unfinished = state.swept, len(state.Swept) < len(s.backings)
+		removed.InBuckets, removed.Unfinished, removed.Unannounced = state.swept, len(state.Swept) < len(s.backings), len(state.Published) == 0
 	}
 	return removed, nil
 }

@@ -15,6 +15,38 @@ import (
 	"rackcache/origin/internal/bucket"
 )
 
+// firstRulesTime is how long a start waits for the buckets' purges, and then each read of a value.
+const firstRulesTime = 500 * time.Millisecond
+
+// learnRules comes before the rest of the journal, which may be long. After a passing error the
+// first whole poll takes its place. A bucket that refuses listings will never tell of any purge.
+func (b *backing) learnRules() {
+	var failure error
+	err := b.bucket.List(b.lifetime, b.prefix+ruleFolder, "", probeLimits, func(name string) bool {
+		failure = errors.Join(failure, b.learnRule(name))
+		return true
+	})
+	if err == nil && failure == nil || bucket.IsRefusal(err) {
+		b.knowRules()
+	}
+}
+
+func (b *backing) awaitRules(ctx context.Context) (known bool) {
+	select {
+	case <-b.rulesKnown:
+		return true
+	default:
+	}
+	ctx, cancel := context.WithTimeout(ctx, firstRulesTime)
+	defer cancel()
+	return await(ctx, b.rulesKnown)
+}
+
+// mayBePurged is true of any writer's value until the bucket's purges are known.
+func (b *backing) mayBePurged(t target, version *bucket.Info) bool {
+	return t.mutable && !version.Author.Time.IsZero() && (!b.awaitRules(b.lifetime) || b.purges.hideVersion(t.path, version))
+}
+
 // learnRule takes up a rule that the journal lists.
 func (b *backing) learnRule(name string) error {
 	id := strings.TrimPrefix(name, b.prefix+ruleFolder)

@@ -146,6 +146,12 @@ func (s *shared) startReplication(options Options) error {
 	for _, b := range s.backings {
 		b.start(options, stats.Objects == 0)
 	}
+	// The device may hold what was purged while this box was stopped.
+	ctx, cancel := context.WithTimeout(s.lifetime, firstRulesTime)
+	defer cancel()
+	for _, b := range s.backings {
+		b.awaitRules(ctx)
+	}
 	return nil
 }
 

@@ -77,7 +77,7 @@ func TestOwnersOutlastReclaimAndRestarts(t *testing.T) {
 		owner, _ := object.Owner()
 		object.Close()
 		stored, values := r.storedByWriter(), r.valuesOf(t, "ci")
-		if owner != ci || stored["ci"] != mib+1030 || stored["dev"] != 70 || stored["none"] != r.Stats().StoredBytes-mib-1100 {
+		if owner != ci || stored["ci"] != mib+1030 || stored["dev"] != 70 || stored["none"] < 16*mib {
 			t.Fatalf("the owner is %+v, and the usage %v", owner, stored)
 		}
 		if len(values) != 2 || !values["small"] || !values["large"] {

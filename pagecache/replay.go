@@ -34,8 +34,7 @@ func (d *drive) replay(survey *pagelog.Survey) error {
 	if err := r.run(survey, r); err != nil {
 		return err
 	}
-	// A log that still has its first page holds every key that was ever stored in it.
-	if survey.Tail > 0 || r.partial {
+	if r.partial || !hasFirstPage(survey) {
 		s.removals.Forget()
 	}
 	if r.evicted > 0 {
@@ -46,6 +45,12 @@ func (d *drive) replay(survey *pagelog.Survey) error {
 		d.unindexed.until.Store(uint64(survey.Open.Generation) + 1)
 	}
 	return nil
+}
+
+// hasFirstPage reports whether a log holds every key that was ever stored in it. A device that has
+// joined a set begins with its second page, and cannot have evicted while the set is far from full.
+func hasFirstPage(s *pagelog.Survey) bool {
+	return s.Tail == 0 || s.Tail == 1 && uint64(s.UsedSlots) == uint64(s.Open.Generation) && s.Clock < layout.TicksPerCapacity/4
 }
 
 // run replays into the index, by way of a wrapper that passes each page on to Apply.

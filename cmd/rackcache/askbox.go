@@ -47,7 +47,7 @@ func withQuery(route string, query url.Values) string {
 
 // show prints the answer as it came, or as text.
 func (f *boxFlags) show(q question, text func(io.Writer, []byte) error) error {
-	body, err := f.ask(q)
+	body, _, err := f.ask(q)
 	if err != nil {
 		return err
 	} else if f.JSON {
@@ -58,17 +58,17 @@ func (f *boxFlags) show(q question, text func(io.Writer, []byte) error) error {
 }
 
 // ask returns the body of an answer, or an error that says what to do next.
-func (f *boxFlags) ask(q question) ([]byte, error) {
+func (f *boxFlags) ask(q question) ([]byte, http.Header, error) {
 	const maxReplyBytes = 16 << 20
 	config, err := f.Config()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	base := *f.URL.Parsed
 	base.RawQuery, base.Fragment = "", ""
 	request, err := http.NewRequest(q.method, strings.TrimRight(base.String(), "/")+q.route, nil)
 	if err != nil {
-		return nil, fmt.Errorf("%.200q is not a path: %w", q.route, withoutURL(err))
+		return nil, nil, fmt.Errorf("%.200q is not a path: %w", q.route, withoutURL(err))
 	}
 	if f.Token != "" {
 		request.Header.Set("Authorization", "Bearer "+f.Token)
@@ -76,17 +76,17 @@ func (f *boxFlags) ask(q question) ([]byte, error) {
 	transport := &http.Transport{TLSClientConfig: config, DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext}
 	reply, err := (&http.Client{Transport: transport, Timeout: q.patience}).Do(request)
 	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" || os.IsTimeout(err) {
-		return nil, fmt.Errorf("no box answers at %v: %w", f.URL, flagtype.WithAdvice(withoutURL(err)))
+		return nil, nil, fmt.Errorf("no box answers at %v: %w", f.URL, flagtype.WithAdvice(withoutURL(err)))
 	} else if err != nil {
-		return nil, fmt.Errorf("cannot talk to %v: %w", f.URL, flagtype.WithAdvice(withoutURL(err)))
+		return nil, nil, fmt.Errorf("cannot talk to %v: %w", f.URL, flagtype.WithAdvice(withoutURL(err)))
 	}
 	defer reply.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes))
 	if err != nil || reply.StatusCode/100 == 2 {
-		return body, err
+		return body, reply.Header, err
 	}
 	reason, _, _ := strings.Cut(string(body), "\n")
-	return nil, f.explain(reply, reason)
+	return nil, nil, f.explain(reply, reason)
 }
 
 func (f *boxFlags) explain(reply *http.Response, reason string) error {

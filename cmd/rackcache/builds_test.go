@@ -282,3 +282,19 @@ func TestAJobOrACertificateIsAWriterToo(t *testing.T) {
 	b.Get("/status/entry?path=/_apis/artifactcache/cache?keys="+nameOf(testbed.Content(1, 100_000))).Is(200, `"writer":"job:gitea:owner/name"`)
 	b.Get("/status/usage").Is(200, `[{"namespace":"","login":"job:gitea:owner/name","tool":"actions","requests":3`)
 }
+
+func TestTheListedPathLeadsToTheResultUnderAnyInstanceName(t *testing.T) {
+	t.Parallel()
+	disks := append(newDisk(t, "64MiB"), newDisk(t, "64MiB")...)
+	b := serve(t, disks...)
+	for _, instance := range []string{"kv", "purge", "fetch/a", "v8/artifacts", "v1/cache", "artifacts/key", "upload", "a b?c", "x/cas"} {
+		run := invocation{link: b.link(), t: t, id: instance, instance: instance}
+		run.hits("//a")
+		run.upload("//a")
+		run.hits("//a")
+		got := ask[[]build](b, "", "builds", instance)[0]
+		if e := ask[entry](b, "", "entry", got.Results[0].Path); !e.Present || len(e.Outputs) != 1 || got.FirstMisses[0].Reason == "not known" {
+			t.Errorf("%s: %+v leads to %+v", instance, got, e)
+		}
+	}
+}

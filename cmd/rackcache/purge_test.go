@@ -86,7 +86,7 @@ func TestAPurgeHoldsWhileItsBucketTakesNoChange(t *testing.T) {
 	b.awaitBuckets(bearer(l.admin))
 	s3.SetFault("cache", origintest.When(func(r *http.Request) bool { return r.Method == "PUT" || r.Method == "DELETE" }, origintest.Fail))
 	b.Put("/kv/replaced", []byte("poison"), bearer(l.writer)).Is(201)
-	says(t, b.run(l.admin, "purge", "--writer", "ci", "--yes"), "2 objects on this box", "in the background")
+	says(t, b.run(l.admin, "purge", "--writer", "ci", "--yes"), "2 objects on this box", "No bucket has taken the purge")
 	b.kill()
 
 	b = onBucket(t, s3, flags...)
@@ -134,6 +134,7 @@ func TestAPurgeThatCannotBeDoneSaysWhy(t *testing.T) {
 		"either the path":    {"/kv/k", "--writer", "ci"},
 		"neither a time":     {"--writer", "ci", "--since", "yesterday"},
 		"names no entry":     {"/ac/nohash"},
+		"name that box":      {open.URL + "/kv/k"},
 	} {
 		fails(t, words, append([]string{"purge", "--url", b.URL, "--token", l.admin}, arguments...)...)
 	}
@@ -141,4 +142,26 @@ func TestAPurgeThatCannotBeDoneSaysWhy(t *testing.T) {
 	if b.Get("/kv/k", bearer(l.reader)).Is(200); strings.Contains(b.log.String(), "was purged") {
 		t.Fatal(b.log)
 	}
+}
+
+func TestANewBoxReadsNoValueBeforeItKnowsOfPurges(t *testing.T) {
+	t.Parallel()
+	l, s3 := newLogins(t), origintest.Start(t, "cache")
+	b := onBucket(t, s3, "--auth-file", l.path)
+	b.Put("/kv/poisoned", []byte("poison"), bearer(l.writer)).Is(201)
+	b.Put("/kv/sound", []byte("sound"), bearer(l.admin)).Is(201)
+	b.awaitBuckets(bearer(l.admin))
+	deletes := func(r *http.Request) bool { return r.Method == "DELETE" && !origintest.IsHousekeeping(r) }
+	s3.SetFault("cache", origintest.When(deletes, origintest.Fail))
+	says(t, b.run(l.admin, "purge", "--writer", "ci", "--yes"), "in the background")
+
+	s3.SetFault("cache", origintest.When(func(r *http.Request) bool { return deletes(r) || r.URL.Query().Has("prefix") }, origintest.Fail))
+	fresh := onBucket(t, s3)
+	fresh.Get("/kv/poisoned").Is(404)
+	s3.SetFault("cache", origintest.When(deletes, origintest.Fail))
+	testbed.Eventually(t, "it reads values", func() bool { return fresh.Get("/kv/sound").Status == 200 })
+	fresh.Get("/kv/poisoned").Is(404)
+
+	s3.SetFault("cache", origintest.Fail)
+	says(t, b.run(l.admin, "purge", "/kv/mistyped"), "was not found, but")
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"rackcache/frontends/admin"
+	"rackcache/frontends/server"
 )
 
 // reportPatience allows for buckets that are slow, and for a first look at a large index.
@@ -43,7 +44,7 @@ func (c *buildsCommand) Run() error {
 }
 
 // An entryPath is typed as the path that reads an entry, or as its whole URL.
-type entryPath string
+type entryPath struct{ host, path string }
 
 // actionsShorthand stands for the lookup of an Actions entry by the key that follows it.
 const actionsShorthand = "actions:"
@@ -53,13 +54,21 @@ func (p *entryPath) UnmarshalText(text []byte) error {
 	if key, isKey := strings.CutPrefix(path, actionsShorthand); isKey {
 		path = "/_apis/artifactcache/cache?keys=" + url.QueryEscape(key)
 	} else if scheme, rest, _ := strings.Cut(path, "://"); scheme == "http" || scheme == "https" {
-		_, path, _ = strings.Cut(rest, "/")
+		p.host, path, _ = strings.Cut(rest, "/")
 	}
 	if !strings.Contains(strings.Trim(path, "/"), "/") {
 		return fmt.Errorf("%q is not the path that reads an entry, such as /ac/HASH or /kv/KEY, nor %sKEY", text, actionsShorthand)
 	}
 	// A request cannot hold these as they are, so a client has escaped them too.
-	*p = entryPath("/" + strings.NewReplacer(" ", "%20", "#", "%23").Replace(strings.TrimPrefix(path, "/")))
+	p.path = "/" + strings.NewReplacer(" ", "%20", "#", "%23").Replace(strings.TrimPrefix(path, "/"))
+	return nil
+}
+
+// checkBox keeps a URL of one box from being used on another, and a token from being sent to a host in a pasted URL.
+func (p *entryPath) checkBox(box webAddress) error {
+	if host := p.host[strings.LastIndexByte(p.host, '@')+1:]; host != "" && !strings.EqualFold(host, box.Parsed.Host) {
+		return fmt.Errorf("the entry's URL is of %s, but the box to ask is %v; name that box with --url, or give only the path", host, box)
+	}
 	return nil
 }
 
@@ -74,7 +83,10 @@ type entryCommand struct {
 }
 
 func (c *entryCommand) Run() error {
-	query := url.Values{"path": {string(c.Path)}, "namespace": {c.Namespace}}
+	if err := c.Path.checkBox(c.URL); err != nil {
+		return err
+	}
+	query := url.Values{"path": {c.Path.path}, "namespace": {c.Namespace}}
 	return c.show(question{http.MethodGet, withQuery("/status/entry", query), reportPatience}, admin.PrintEntry)
 }
 
@@ -112,11 +124,11 @@ type purgeCommand struct {
 
 func (c *purgeCommand) Run() error {
 	switch {
-	case (c.Path == "") == (c.Writer == ""):
+	case (c.Path.path == "") == (c.Writer == ""):
 		return errors.New("give either the path of one entry, such as /ac/HASH, or --writer and a login")
-	case c.Path != "" && !c.Since.IsZero():
+	case c.Path.path != "" && !c.Since.IsZero():
 		return errors.New("--since goes with --writer")
-	case c.Path != "":
+	case c.Path.path != "":
 		return c.purgeEntry()
 	}
 	method, query := http.MethodGet, url.Values{"writer": {c.Writer}, "namespace": {c.Namespace}}
@@ -130,14 +142,21 @@ func (c *purgeCommand) Run() error {
 }
 
 func (c *purgeCommand) purgeEntry() error {
-	if _, err := c.ask(question{http.MethodDelete, withQuery("/purge"+string(c.Path), url.Values{"namespace": {c.Namespace}}), reportPatience}); err != nil {
-		return err
-	} else if !c.JSON {
-		_, err := fmt.Println("Removed", c.Path)
+	if err := c.Path.checkBox(c.URL); err != nil {
 		return err
 	}
-	return json.NewEncoder(os.Stdout).Encode(struct {
-		Path    entryPath `json:"path"`
-		Removed bool      `json:"removed"`
-	}{c.Path, true})
+	_, header, err := c.ask(question{http.MethodDelete, withQuery("/purge"+c.Path.path, url.Values{"namespace": {c.Namespace}}), reportPatience})
+	switch confirmed := header.Get(server.UnconfirmedHeader) == ""; {
+	case err != nil:
+	case c.JSON:
+		err = json.NewEncoder(os.Stdout).Encode(struct {
+			Path    string `json:"path"`
+			Removed bool   `json:"removed"`
+		}{c.Path.path, confirmed})
+	case confirmed:
+		_, err = fmt.Println("Removed", c.Path.path)
+	default:
+		_, err = fmt.Printf("%s was not found, but a bucket or another box that could not be asked may have it. It is removed there as soon as they can be reached.\n", c.Path.path)
+	}
+	return err
 }

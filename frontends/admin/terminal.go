@@ -81,7 +81,7 @@ func printSettings(w io.Writer, s *status) {
 func size[T int64 | uint64 | float64](bytes T) string { return humanize.IBytes(uint64(bytes)) }
 
 func printStore(w io.Writer, s *storeStatus) {
-	lifetime := "nothing has been evicted"
+	lifetime := "nothing has been evicted since the start"
 	if s.EvictedAgeSeconds > 0 {
 		lifetime = fmt.Sprint("evicted after going unused for ", time.Duration(s.EvictedAgeSeconds)*time.Second)
 	}

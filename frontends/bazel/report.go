@@ -27,9 +27,16 @@ func (a *Action) instance() []byte { return a.name[1+a.name[0]:] }
 
 // path is the one that reads the result over HTTP.
 func (a *Action) path() string {
-	prefix := url.URL{Path: "/" + string(a.instance())}
-	return strings.TrimSuffix(prefix.EscapedPath(), "/") + "/ac/" + hex.EncodeToString(a.digest.hash())
+	prefix := strings.TrimSuffix((&url.URL{Path: "/" + string(a.instance())}).EscapedPath(), "/")
+	if first, _, _ := strings.Cut(string(a.instance()), "/"); slices.Contains(otherRoutes, first) {
+		prefix = fmt.Sprintf("/%%%02X%s", prefix[1], prefix[2:])
+	}
+	return prefix + "/ac/" + hex.EncodeToString(a.digest.hash())
 }
+
+// otherRoutes start the paths that other frontends take first. A gRPC client may have such an
+// instance name all the same. Routes match raw paths, so an escaped letter avoids them.
+var otherRoutes = []string{"kv", "purge", "fetch", "upload", "download", "v1", "v8", "artifacts", "_apis", "twirp", "debug"}
 
 // Mention has the access log name a blob that a request asks about.
 func (c *Cache) Mention(d Digest) { c.trace.Mention(d.path) }

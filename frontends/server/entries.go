@@ -15,6 +15,10 @@ import (
 
 const purgePrefix = "/purge/"
 
+// UnconfirmedHeader marks the reply to a purge that has found nothing, where a bucket or
+// another box that could not be asked may have the entry.
+const UnconfirmedHeader = "Rackcache-Unconfirmed"
+
 // ErrNoEntry is what a route's Purge or Inspect returns for a path that names no one entry.
 var ErrNoEntry = errors.New("the path names no entry; it must be one that reads an entry, such as /ac/HASH or /kv/KEY")
 
@@ -110,10 +114,14 @@ func (s *Server) PurgeRoute() Route {
 	return Route{Frontend: "admin", Prefix: purgePrefix, Rule: Admins, Handle: func(r *Request) {
 		if !r.HTTP.IsDelete() {
 			r.FailMethod("DELETE")
-		} else if found, err := r.purgeEntry(); err != nil {
+		} else if entry, err := r.purgeEntry(); err != nil {
 			r.failEntry(err)
-		} else if found {
+		} else if entry.Where != "" {
 			s.options.Logger.Info("an entry was purged", "path", string(r.Path), "namespace", r.Tenant, "login", r.Name)
+			r.HTTP.SetStatusCode(http.StatusNoContent)
+		} else if entry.Uncertain {
+			s.options.Logger.Info("a purge has found no entry, but is passed on", "path", string(r.Path), "namespace", r.Tenant, "login", r.Name)
+			r.HTTP.Response.Header.Set(UnconfirmedHeader, "1")
 			r.HTTP.SetStatusCode(http.StatusNoContent)
 		} else {
 			r.Fail(http.StatusNotFound, "nothing was purged, as there is no such entry; check the path, its instance name and its namespace")
@@ -122,20 +130,19 @@ func (s *Server) PurgeRoute() Route {
 }
 
 // purgeEntry deletes even what it does not find, since another box may have a copy.
-func (r *Request) purgeEntry() (found bool, err error) {
+func (r *Request) purgeEntry() (before Entry, err error) {
 	if err := r.enterNamespace(); err != nil {
-		return false, err
+		return before, err
 	}
 	route, err := r.routeOfEntry(r.Path[len(purgePrefix)-1:])
 	if err != nil {
-		return false, err
+		return before, err
 	}
-	if found = true; route.Inspect != nil {
-		if entry, err := route.Inspect(r); err == nil {
-			found = entry.Where != "" || entry.Uncertain
-		}
+	if route.Inspect != nil {
+		before, err = route.Inspect(r)
 	}
-	return found, route.Purge(r)
+	before.Uncertain = before.Uncertain || route.Inspect == nil || err != nil
+	return before, route.Purge(r)
 }
 
 // A PurgeReport is the reply of the PurgeWriterRoute.
@@ -149,6 +156,8 @@ type PurgeReport struct {
 	BucketObjects int64 `json:"bucket_objects"`
 	// Unfinished says that the buckets were not gone through in time. A purge goes on in the background.
 	Unfinished bool `json:"unfinished,omitempty"`
+	// Unannounced says that no bucket has taken the purge so far, so no other box knows of it.
+	Unannounced bool `json:"unannounced,omitempty"`
 	// StillValid says that the writer is a login that can write again.
 	StillValid bool `json:"still_valid,omitempty"`
 }
@@ -183,7 +192,7 @@ func (r *Request) purgeWriter() (report PurgeReport, err error) {
 		do = r.route.store.PurgeWriter
 	}
 	purged, err := do(r.ctx, origin.Purge{Writer: report.Writer, Tenant: r.Tenant, Since: report.Since})
-	report.Objects, report.BucketObjects, report.Unfinished = purged.OnDevice, purged.InBuckets, purged.Unfinished
+	report.Objects, report.BucketObjects, report.Unfinished, report.Unannounced = purged.OnDevice, purged.InBuckets, purged.Unfinished, purged.Unannounced
 	report.StillValid = r.server.options.Gate.MayWrite(report.Writer, r.Sees)
 	switch {
 	case err != nil || !report.Removed:

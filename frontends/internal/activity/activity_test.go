@@ -133,6 +133,15 @@ func TestAllOfItOutlastsARestart(t *testing.T) {
 	}
 }
 
+func TestDamageCostsOnlyTheLinesThatItTouches(t *testing.T) {
+	file, l := saved(t, busyLog()), newLog()
+	clear(file[100:400])
+	err := l.read(bytes.NewReader(file))
+	if builds := find(l, "", "//t:77;"); err == nil || len(builds) != 1 || builds[0].ID != "build1" || builds[0].Results[0].Path != "/ac/77" {
+		t.Fatalf("got %v and %+v", err, builds)
+	}
+}
+
 func TestTheHistoryIsOfTheLastWeek(t *testing.T) {
 	l, now := newLog(), time.Now()
 	for hours := 10 * 24; hours >= 0; hours-- {

@@ -18,13 +18,16 @@ import (
 // load holds a second copy of the log. Results come before the builds that name them. Members
 // that a release does not know are passed over.
 type line struct {
-	// FirstResult is the id of the first Result. Each further one has the next.
-	FirstResult *uint64     `json:"first_result,omitempty"`
-	Result      *Action     `json:"result,omitempty"`
-	Build       *savedBuild `json:"build,omitempty"`
-	Traffic     *Traffic    `json:"traffic,omitempty"`
-	Period      *Period     `json:"period,omitempty"`
-	Instance    *instance   `json:"instance,omitempty"`
+	Result   *savedResult `json:"result,omitempty"`
+	Build    *savedBuild  `json:"build,omitempty"`
+	Traffic  *Traffic     `json:"traffic,omitempty"`
+	Period   *Period      `json:"period,omitempty"`
+	Instance *instance    `json:"instance,omitempty"`
+}
+
+type savedResult struct {
+	ID uint64 `json:"id"`
+	Action
 }
 
 type savedBuild struct {
@@ -62,10 +65,10 @@ func (l *Log) write(w io.Writer) (err error) {
 	l.results.mu.RLock()
 	first, end := l.results.first, l.results.first+uint64(len(l.results.oldestFirst))
 	l.results.mu.RUnlock()
-	put(line{FirstResult: &first})
 	for id := first; id < end; id++ {
-		action, _ := l.results.get(id) // One that has gone meanwhile keeps its place, empty.
-		put(line{Result: &action})
+		if action, known := l.results.get(id); known {
+			put(line{Result: &savedResult{id, action}})
+		}
 	}
 	for _, b := range l.builds.list() {
 		copied, words := b.snapshot(true)
@@ -83,7 +86,7 @@ func (l *Log) write(w io.Writer) (err error) {
 	return err
 }
 
-// Load reads what Save wrote, into a log that has not been used. It keeps what comes before any damage.
+// Load reads what Save wrote, into a log that has not been used. It passes over the lines that are damaged, and then says so.
 func (l *Log) Load(path string) error {
 	file, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -98,18 +101,18 @@ func (l *Log) Load(path string) error {
 	return nil
 }
 
-func (l *Log) read(r io.Reader) error {
-	for decoder := json.NewDecoder(r); ; {
+// maxLineBytes hold a build with all its details.
+const maxLineBytes = 32 << 20
+
+func (l *Log) read(r io.Reader) (damage error) {
+	lines := bufio.NewScanner(r)
+	for lines.Buffer(nil, maxLineBytes); lines.Scan(); {
 		var next line
-		switch err := decoder.Decode(&next); {
-		case errors.Is(err, io.EOF):
-			return nil
+		switch err := json.Unmarshal(lines.Bytes(), &next); {
 		case err != nil:
-			return err
-		case next.FirstResult != nil && len(l.results.oldestFirst) == 0:
-			l.results.first = *next.FirstResult
+			damage = cmp.Or(damage, err)
 		case next.Result != nil:
-			l.results.add(result{Action: *next.Result}) // Its next hit adds it again, with its hash.
+			l.results.restore(next.Result)
 		case next.Build != nil:
 			l.restore(next.Build)
 		case next.Traffic != nil:
@@ -123,6 +126,22 @@ func (l *Log) read(r io.Reader) error {
 		case next.Instance != nil:
 			l.noteInstance(next.Instance.Namespace, []byte(next.Instance.Name))
 		}
+	}
+	return cmp.Or(damage, lines.Err())
+}
+
+// restore leaves empty the places of a few that are missing, so that the rest keep their ids.
+// A result's next hit adds it again, with its hash.
+func (r *results) restore(saved *savedResult) {
+	const maxGap, maxID = 1000, 1 << 62
+	if len(r.oldestFirst) == 0 && saved.ID < maxID {
+		r.first = saved.ID
+	}
+	if gap := saved.ID - r.first - uint64(len(r.oldestFirst)); gap <= maxGap {
+		for range gap {
+			r.add(result{})
+		}
+		r.add(result{Action: saved.Action})
 	}
 }
 

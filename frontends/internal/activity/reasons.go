@@ -41,6 +41,10 @@ func Explain(a pagecache.Absence) Explanation {
 		why.Reason = Evicted
 	case pagecache.Deleted:
 		why.Reason = Purged
+	case pagecache.CauseUnknown:
+		if a.Since.IsZero() {
+			why.Detail = "a device or a bucket cannot be asked, or it was removed before the latest start"
+		}
 	}
 	return why
 }
