@@ -88,12 +88,26 @@ type scanState struct {
 	buffer  [8 << 10]byte
 }
 
+// maxLentBytes of the store stay pinned during a walk, which may wait for buckets.
+const maxLentBytes = 8 << 10
+
 var scanStates = sync.Pool{New: func() any { return new(scanState) }}
 
 // walk returns wire.ErrMalformed, the error of reading, or else ErrInvalid.
 func (w *walker) walk(object *pagecache.Object, message func(*walker, wire.Fields)) error {
 	state := scanStates.Get().(*scanState)
 	defer scanStates.Put(state)
+	// Nearly every result is one chunk, which needs no reader and no copy.
+	if size := object.Size(); size <= maxLentBytes {
+		chunk, err := object.View(0, size)
+		defer chunk.Release()
+		if err != nil {
+			return err
+		} else if int64(len(chunk.Bytes)) == size {
+			message(w, state.scanner.Scan(chunk.Bytes))
+			return cmp.Or(state.scanner.Err(), w.invalid)
+		}
+	}
 	reader := object.NewReader(0, object.Size())
 	defer reader.Close()
 	message(w, state.scanner.Stream(reader, object.Size(), state.buffer[:]))

@@ -103,12 +103,22 @@ func (r *mountedRoute) matches(path []byte) bool {
 
 // A routeTable is never changed once it is published.
 type routeTable struct {
-	fixed, matched []*mountedRoute
-	ready          bool
+	// fixed has the routes with a Path or a Prefix, by the initial of the paths that they can match.
+	fixed   [256][]*mountedRoute
+	matched []*mountedRoute
+	ready   bool
+}
+
+// initial returns the byte after a path's first slash, or zero.
+func initial[T string | []byte](path T) byte {
+	if len(path) < 2 {
+		return 0
+	}
+	return path[1]
 }
 
 func (t *routeTable) find(path []byte) *mountedRoute {
-	for _, routes := range [...][]*mountedRoute{t.fixed, t.matched} {
+	for _, routes := range [...][]*mountedRoute{t.fixed[initial(path)], t.matched} {
 		for _, route := range routes {
 			if route.matches(path) {
 				return route
@@ -129,10 +139,14 @@ func (s *Server) Mount(routes ...Route) {
 			if route.Frontend != "admin" {
 				mounted.protocol = s.options.Activity.Protocol(route.Frontend, "http")
 			}
-			if route.Match == nil {
-				t.fixed = append(slices.Clip(t.fixed), mounted)
-			} else {
+			if route.Match != nil {
 				t.matched = append(slices.Clip(t.matched), mounted)
+				continue
+			}
+			for i := range t.fixed {
+				if byte(i) == initial(route.Path+route.Prefix) || len(route.Prefix) == 1 {
+					t.fixed[i] = append(slices.Clip(t.fixed[i]), mounted)
+				}
 			}
 		}
 	})

@@ -3,6 +3,7 @@ package rpc
 import (
 	"cmp"
 	"context"
+	"unsafe"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
@@ -49,7 +50,7 @@ func scanClaims(message []byte) (claims activity.Claims) {
 func claimsOf(ctx context.Context) activity.Claims {
 	for _, header := range requestMetadataHeaders {
 		if values := metadata.ValueFromIncomingContext(ctx, header); len(values) > 0 {
-			return scanClaims([]byte(values[0]))
+			return scanClaims(unsafe.Slice(unsafe.StringData(values[0]), len(values[0]))) // Claims are only read.
 		}
 	}
 	return activity.Claims{}
