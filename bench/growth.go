@@ -93,7 +93,8 @@ func repeating(operate operation) workload {
 
 func blockLists(blocks int) preparer {
 	return func(_ *run, s *instance) (workload, error) {
-		client, block, list := actions{traffic.Dial(s.address)}, make([]byte, 65*kib), []byte("<BlockList>")
+		// An archive does not shrink. A block that did would be one small record, which a list copies.
+		client, block, list := actions{traffic.Dial(s.address)}, traffic.NewFamily(65*kib).Fresh().Slice(0, 65*kib), []byte("<BlockList>")
 		path, err := client.call("CreateCacheEntry", "key")
 		for number := 0; number < blocks && err == nil; number++ {
 			err = client.Do("PUT", fmt.Sprintf("%s&comp=block&blockid=%08d", path, number), "", io.Discard, block)

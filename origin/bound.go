@@ -79,18 +79,13 @@ func (s *BoundStore) PeekLocal(key Key) (*pagecache.Object, error) {
 // SizeLocal returns the size of an object that is on the device, which counts as a use.
 // The object is then promised: see Get.
 func (s *BoundStore) SizeLocal(key Key) (size int64, present bool) {
-	if size, present = s.sizeLocal(key, s.localKey(key)); present && !s.inspects {
-		s.promiseValue(key)
-	}
-	return size, present
-}
-
-func (s *BoundStore) sizeLocal(key Key, local pagecache.Key) (size int64, present bool) {
+	local := s.localKey(key)
 	if s.inspects {
 		return s.local.PeekSize(local)
 	}
 	if size, present = s.local.Size(local); present {
 		s.noteUse(key, local)
+		s.promiseValue(key)
 	}
 	return size, present
 }

@@ -37,8 +37,13 @@ func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 			keyspace, local = key.Space, s.localKey(key)
 		}
 		local.Name = key.Name
-		size, present := s.sizeLocal(key, local)
-		if sizes[i] = size; present {
+		var present bool
+		if s.inspects {
+			sizes[i], present = s.local.PeekSize(local)
+		} else if sizes[i], present = s.local.Size(local); present && len(s.backings) > 0 {
+			s.noteUse(key, local)
+		}
+		if present {
 			continue
 		}
 		if sizes[i] = pagecache.Absent; !s.replicates(key) {
