@@ -195,11 +195,12 @@ func PrintPurge(w io.Writer, reply []byte) error {
 		} else {
 			fmt.Fprintf(w, "A purge of what %q wrote would remove %s. Nothing was removed; for that, add --yes.\n", p.Writer, counts)
 		}
-		if p.Unannounced {
+		switch {
+		case p.Unannounced:
 			fmt.Fprintln(w, "No bucket has taken the purge, so other boxes still serve these entries. This box goes on trying, but without a device it forgets the purge when it stops. Run this again once a bucket works.")
-		} else if p.Unfinished && p.Removed {
+		case p.Unfinished && p.Removed:
 			fmt.Fprintln(w, "The rest in the buckets is no longer served, and is removed in the background. The box's log says when that is done.")
-		} else if p.Unfinished {
+		case p.Unfinished:
 			fmt.Fprintln(w, "The buckets may hold more, as they could not be gone through in time.")
 		}
 		if p.StillValid {

@@ -114,16 +114,19 @@ func (s *Server) PurgeRoute() Route {
 	return Route{Frontend: "admin", Prefix: purgePrefix, Rule: Admins, Handle: func(r *Request) {
 		if !r.HTTP.IsDelete() {
 			r.FailMethod("DELETE")
-		} else if entry, err := r.purgeEntry(); err != nil {
+			return
+		}
+		switch entry, err := r.purgeEntry(); {
+		case err != nil:
 			r.failEntry(err)
-		} else if entry.Where != "" {
+		case entry.Where != "":
 			s.options.Logger.Info("an entry was purged", "path", string(r.Path), "namespace", r.Tenant, "login", r.Name)
 			r.HTTP.SetStatusCode(http.StatusNoContent)
-		} else if entry.Uncertain {
+		case entry.Uncertain:
 			s.options.Logger.Info("a purge has found no entry, but is passed on", "path", string(r.Path), "namespace", r.Tenant, "login", r.Name)
 			r.HTTP.Response.Header.Set(UnconfirmedHeader, "1")
 			r.HTTP.SetStatusCode(http.StatusNoContent)
-		} else {
+		default:
 			r.Fail(http.StatusNotFound, "nothing was purged, as there is no such entry; check the path, its instance name and its namespace")
 		}
 	}}
