@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -79,15 +78,12 @@ func (h *history) writeRun() {
 	}
 }
 
-// verify checks every key. Once reclaim has used up its reserve, any of them may be missing.
-func (h *history) verify(reserveUsedUp bool) {
+func (h *history) verify() {
 	for i, possible := range h.possible {
 		h.Size(key("ballast %d", i))
 		open, found := h.Get, edition(0)
 		if i >= keptKeys {
 			open, possible = h.Peek, append(possible, 0)
-		} else if reserveUsedUp {
-			possible = append(possible, 0)
 		}
 		if object, err := open(key("%d", i)); err == nil {
 			data, err := object.AppendTo(nil)
@@ -139,8 +135,6 @@ func cutPowerEachWay(t *testing.T, beforeChange func()) {
 // cutPower also fails the given share of all I/O, while the power is on.
 func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShare float64, beforeChange func()) {
 	seed, cuts := testbed.Seed(t), testbed.Effort(100, 4000)
-	var warnings bytes.Buffer
-	options.Logger = slog.New(slog.NewTextHandler(&warnings, nil))
 	h := &history{rig: openRig(t, faulty.New(capacity, seed), options), random: rand.New(rand.NewPCG(seed, 1)), fillerBytes: int(capacity / 128)}
 	trace := crc32.NewIEEE()
 	defer func() { t.Logf("the trace of what outlasted each cut is %08x", trace.Sum32()) }()
@@ -148,7 +142,7 @@ func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShar
 		h.possible[i] = []edition{0}
 	}
 	var written, copied, retained int64
-	inRecovery, reservesUsedUp := 0, 0
+	inRecovery := 0
 	for cut := 0; cut < cuts; cut++ {
 		if cut%50 == 0 {
 			h.writeRun()
@@ -168,14 +162,6 @@ func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShar
 		if _ = h.Close(); stats.EarlyEvictions > 0 {
 			t.Logf("before cut %d, %d records were evicted early", cut, stats.EarlyEvictions)
 		}
-		// Each cut that tears reclaim's copies wastes their room, and a store this small has
-		// room for only one or two such cuts in a row. That must stay rare.
-		reserveUsedUp := strings.Contains(warnings.String(), "reclaim has used up its reserve")
-		if warnings.Reset(); reserveUsedUp {
-			if reservesUsedUp++; reservesUsedUp > 1+cuts/100 {
-				t.Fatalf("reclaim has used up its reserve %d times in %d cuts", reservesUsedUp, cut+1)
-			}
-		}
 		for h.device.Reboot(); h.random.IntN(10) == 0; h.device.Reboot() {
 			h.device.CutPowerAfter(h.random.IntN(5))
 			if _, err := pagecache.Open(h.device, options); !errors.Is(err, faulty.ErrPowerCut) {
@@ -184,7 +170,7 @@ func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShar
 			inRecovery++
 		}
 		h.open()
-		h.verify(reserveUsedUp)
+		h.verify()
 		fmt.Fprint(trace, h.possible, h.Stats().RecordBytes)
 	}
 	h.must(h.Close())
