@@ -22,6 +22,10 @@ var (
 	compressing = pagecache.Options{SyncInterval: neverSync.SyncInterval, MemoryBytes: 64 * mib, Compression: pagecache.CompressAlways}
 )
 
+// The encoder makes a channel at its first use. One that was made in a synctest bubble
+// would be of no use in the next.
+func init() { encoder.EncodeAll([]byte{0}, nil) }
+
 // putAs stores content plain, compressed by the store, or as a client's frames.
 func putAs(store *pagecache.Store, way int, k pagecache.Key, content []byte) error {
 	w := store.NewWriter(int64(len(content)))
