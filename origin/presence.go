@@ -2,9 +2,7 @@ package origin
 
 import (
 	"context"
-	"hash/maphash"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -20,9 +18,8 @@ const (
 	presentTime = 5 * time.Minute
 	damagedTime = time.Hour
 
-	rememberedAnswers = 1 << 17
-	checksPerCall     = 64
-	maxChecks         = 256
+	checksPerCall = 64
+	maxChecks     = 256
 )
 
 // Sizes sets each of sizes to that of an object, or to pagecache.Absent. It asks
@@ -146,78 +143,4 @@ func (b *backing) markSound(path string, version bucket.Info) {
 func (b *backing) isDamaged(path string, version bucket.Info) bool {
 	tag, marked := b.presence.recall(b.damageKey(path))
 	return marked && tag == int64(fingerprintOf([]byte(version.ETag)))
-}
-
-// presence is what the buckets have said of late. A new answer takes the place
-// of whichever shares its slot.
-type presence struct {
-	slots chan struct{}
-	seeds [2]maphash.Seed
-	began time.Time
-
-	mu      sync.Mutex // guards the fields below
-	answers [rememberedAnswers]rememberedAnswer
-	// changes counts the calls of forget, by a hash of the path. An answer that was on its
-	// way during one may be outdated.
-	changes [1 << 12]uint32
-}
-
-type rememberedAnswer struct {
-	check uint64
-	size  int64
-	until time.Duration // since began
-}
-
-func newPresence() *presence {
-	return &presence{slots: make(chan struct{}, maxChecks), seeds: [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, began: time.Now()}
-}
-
-// lock returns the places of a path, which are the caller's until it unlocks.
-func (p *presence) lock(path string) (slot *rememberedAnswer, check uint64, changes *uint32) {
-	hash, check := maphash.String(p.seeds[0], path), maphash.String(p.seeds[1], path)
-	p.mu.Lock()
-	return &p.answers[hash%rememberedAnswers], check, &p.changes[hash%uint64(len(p.changes))]
-}
-
-func (p *presence) version(path string) uint32 {
-	_, _, changes := p.lock(path)
-	defer p.mu.Unlock()
-	return *changes
-}
-
-func (p *presence) remember(path string, size int64, period time.Duration) {
-	slot, check, _ := p.lock(path)
-	defer p.mu.Unlock()
-	*slot = rememberedAnswer{check, size, time.Since(p.began) + period}
-}
-
-func (p *presence) rememberIfStill(version uint32, path string, size int64, period time.Duration) {
-	slot, check, changes := p.lock(path)
-	defer p.mu.Unlock()
-	if *changes == version {
-		*slot = rememberedAnswer{check, size, time.Since(p.began) + period}
-	}
-}
-
-func (p *presence) forget(path string) {
-	slot, check, changes := p.lock(path)
-	defer p.mu.Unlock()
-	if *changes++; slot.check == check {
-		slot.until = 0
-	}
-}
-
-func (p *presence) forgetAll() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	clear(p.answers[:])
-	for i := range p.changes {
-		p.changes[i]++
-	}
-}
-
-func (p *presence) recall(path string) (size int64, ok bool) {
-	slot, check, _ := p.lock(path)
-	defer p.mu.Unlock()
-	return slot.size, slot.check == check && time.Since(p.began) < slot.until
 }

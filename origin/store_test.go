@@ -296,13 +296,7 @@ func TestPresenceIsAskedInParallelAndRemembered(t *testing.T) {
 			want[i] = int64(i)
 		}
 	}
-	var arrived sync.WaitGroup
-	arrived.Add(2 * count)
-	b.setFault(func(w http.ResponseWriter, _ *http.Request, pass func(http.ResponseWriter)) {
-		arrived.Done()
-		arrived.Wait()
-		pass(w)
-	})
+	b.setFault(origintest.When(func(r *http.Request) bool { return !origintest.IsHousekeeping(r) }, origintest.Together(2*count)))
 	for range 2 {
 		sizes := make([]int64, count)
 		if b.of("").Sizes(t.Context(), keys, sizes); !slices.Equal(sizes, want) {

@@ -318,19 +318,7 @@ func TestAResultsDirectoriesAreFetchedTogether(t *testing.T) {
 		result.OutputDirectories = append(result.OutputDirectories, &repb.OutputDirectory{Path: fmt.Sprint(i), TreeDigest: digestOf(tree)})
 	}
 	s.Put("cache", actionPath(1)[1:], encoded(t, result))
-	// No tree is served until all have been asked for.
-	var asked atomic.Int64
-	all := make(chan struct{})
-	s.fail(about("GET", "/cas/"), func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
-		if asked.Add(1) == directories {
-			close(all)
-		}
-		select {
-		case <-all:
-			pass(w)
-		case <-r.Context().Done():
-		}
-	})
+	s.fail(about("GET", "/cas/"), origintest.Together(directories))
 	s.box("--hedge-quantile", "0").Get(actionPath(1)).Is(200)
 }
 

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -207,6 +208,22 @@ func When(applies func(*http.Request) bool, fault Fault) Fault {
 func Hang(_ http.ResponseWriter, r *http.Request, _ func(http.ResponseWriter)) {
 	_, _ = io.Copy(io.Discard, r.Body) // Only then does net/http notice the client leave.
 	<-r.Context().Done()
+}
+
+// Together returns the fault of a server that answers no request until so many have arrived.
+func Together(count int) Fault {
+	var arrived atomic.Int64
+	all := make(chan struct{})
+	return func(w http.ResponseWriter, r *http.Request, pass func(http.ResponseWriter)) {
+		if arrived.Add(1) == int64(count) {
+			close(all)
+		}
+		select {
+		case <-all:
+			pass(w)
+		case <-r.Context().Done():
+		}
+	}
 }
 
 // Hold returns the fault of a server that sends so many bytes of a body, and the
