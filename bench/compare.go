@@ -28,11 +28,18 @@ func (r *run) compareAll() error {
 	if err != nil {
 		return err
 	}
-	rows := slices.DeleteFunc(append(r.rows(origin, logins, token), r.compiledCodeRows()...), func(w row) bool { return !r.only.MatchString(w.name) })
+	if err := r.compareRows(append(r.rows(logins, token), r.compiledCodeRows()...)); err != nil {
+		return err
+	}
+	return r.besideNginx(origin)
+}
+
+func (r *run) compareRows(rows []row) error {
+	rows = slices.DeleteFunc(rows, func(w row) bool { return !r.only.MatchString(w.name) })
 	if len(rows) == 0 {
 		return nil
 	}
-	fmt.Print("## side by side\n\n")
+	fmt.Print("\n## side by side\n\n")
 	printHeader("Work", "Server", "Per CPU-second", "Spread", "Ours over this", "Target", "Per second", "p50", "p99")
 	for _, w := range rows {
 		if err := r.compare(w); err != nil {
@@ -45,30 +52,27 @@ func (r *run) compareAll() error {
 	return writeChart(r.chart, r.bars)
 }
 
-// compare has the contenders take turns, each time on a new server.
-func (r *run) compare(w row) error {
-	if r.earlier != "" {
-		earlier := w.contenders[0]
-		earlier.name, earlier.program = "the earlier rackcache", r.earlier
-		w.contenders = append(slices.Clip(w.contenders), earlier)
+// withEarlier adds the build that -earlier names, set up as the first contender is.
+func (r *run) withEarlier(contenders []contender) []contender {
+	if r.earlier == "" {
+		return contenders
 	}
-	samples := make([][]sample, len(w.contenders))
-	for range r.rounds {
-		for i, c := range w.contenders {
-			if !r.available(c.product) {
-				continue
-			}
-			err := r.with(c.product, func(s *instance) error {
-				taken, err := r.measure(s, c.prepare, w.inFlight)
-				samples[i] = append(samples[i], taken)
-				return err
-			})
-			if err != nil {
-				return err
-			}
-		}
-	}
+	earlier := contenders[0]
+	earlier.name, earlier.program = "the earlier "+earlier.name, r.earlier
+	return append(slices.Clip(contenders), earlier)
+}
 
+// compare measures a row, and prints it.
+func (r *run) compare(w row) error {
+	w.contenders = r.withEarlier(w.contenders)
+	turns := r.turnsOnNewServers
+	if w.access == readOnly {
+		turns = r.turnsOnRunningServers
+	}
+	samples, err := turns(w.contenders, w.inFlight)
+	if err != nil {
+		return err
+	}
 	for i, c := range w.contenders {
 		if len(samples[i]) == 0 {
 			printRow("", c.name, "not run", "", "", "", "", "", "")
@@ -76,7 +80,7 @@ func (r *run) compare(w row) error {
 		}
 		middle, spread := median(samples[i])
 		name, ratio, target := w.name, "", ""
-		if times := medianRatio(samples[0], samples[i]); i > 0 {
+		if times := middleOf(ratiosByRound(samples[0], samples[i])); i > 0 {
 			name, ratio = "", fmt.Sprintf("%.2f", times)
 			if c.program == bazelRemote.program {
 				r.bars = append(r.bars, bar{w.name, times})
@@ -98,16 +102,23 @@ func median(samples []sample) (middle sample, spread float64) {
 	return middle, (sorted[len(sorted)-1].PerCPUSecond() - sorted[0].PerCPUSecond()) / middle.PerCPUSecond()
 }
 
-// medianRatio compares turns of the same round, as a machine's speed drifts between rounds.
-func medianRatio(ours, theirs []sample) float64 {
+// ratiosByRound compares turns of the same round, as a machine's speed drifts between rounds.
+func ratiosByRound(ours, theirs []sample) []float64 {
 	ratios := make([]float64, len(ours))
 	for round := range ratios {
 		ratios[round] = ours[round].PerCPUSecond() / theirs[round].PerCPUSecond()
 	}
-	return middleOf(ratios)
+	return ratios
 }
 
-func middleOf(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+func rangeOf(ratios []float64) string {
+	return fmt.Sprintf("%.2f to %.2f", slices.Min(ratios), slices.Max(ratios))
+}
+
+func middleOf(values []float64) float64 {
+	sorted := slices.Sorted(slices.Values(values))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+}
 
 func verdict[T int | float64 | string](met bool, format string, target T) string {
 	if met {

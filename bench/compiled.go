@@ -145,19 +145,19 @@ func codeDownloads(up, down form, size int) preparer {
 }
 
 func (r *run) compiledCodeRows() (rows []row) {
-	add := func(name string, size int, target float64, prepare preparer, flags ...string) {
-		rows = append(rows, row{sized("Code: "+name, size), inFlight(2 * size), []float64{target}, alike(prepare, r.rackcache(flags...), stockBazelRemote)})
+	add := func(name string, size int, target float64, a access, prepare preparer, flags ...string) {
+		rows = append(rows, row{sized("Code: "+name, size), a, inFlight(2 * size), []float64{target}, alike(prepare, r.rackcache(flags...), stockBazelRemote)})
 	}
 	sizes := []int{16 * kib, 128 * kib, 8 * mib}
 	for _, size := range sizes {
-		add("zstd Read", size, 2, codeDownloads(zstdForm, zstdForm, size))
+		add("zstd Read", size, 2, readOnly, codeDownloads(zstdForm, zstdForm, size))
 	}
-	add("zstd Read, uploaded plain,", 128*kib, 2, codeDownloads(plainHTTPForm, zstdForm, 128*kib))
+	add("zstd Read, uploaded plain,", 128*kib, 2, readOnly, codeDownloads(plainHTTPForm, zstdForm, 128*kib))
 	for _, size := range sizes {
-		add("zstd Write", size, 3, codeUploads(zstdForm, size))
+		add("zstd Write", size, 3, writing, codeUploads(zstdForm, size))
 	}
-	add("plain GET, uploaded as zstd,", 128*kib, 4, codeDownloads(zstdForm, plainHTTPForm, 128*kib))
-	add("plain PUT, --compress always,", 128*kib, 1.5, codeUploads(plainHTTPForm, 128*kib), "--compress", "always")
+	add("plain GET, uploaded as zstd,", 128*kib, 4, readOnly, codeDownloads(zstdForm, plainHTTPForm, 128*kib))
+	add("plain PUT, --compress always,", 128*kib, 1.5, writing, codeUploads(plainHTTPForm, 128*kib), "--compress", "always")
 	return rows
 }
 

@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"path"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -62,17 +63,18 @@ func warmRanges(origin *objectServer, length int) preparer {
 				return workload{}, err
 			}
 		}
-		before := origin.gets.Load()
+		before := sync.OnceValue(origin.gets.Load) // Other servers may be filled before the first read.
 		return workload{
 			newClient: func() operation {
 				client := traffic.Dial(s.address)
 				return func() error {
+					before()
 					i := rand.IntN(len(blobs))
 					return client.GetRange(fetchPath(i), blobs[i], rand.IntN(pageBytes-length+1), length)
 				}
 			},
 			finish: func() error {
-				if misses := origin.gets.Load() - before; misses > 0 {
+				if misses := origin.gets.Load() - before(); misses > 0 {
 					return fmt.Errorf("%d requests were misses", misses)
 				}
 				return nil

@@ -5,13 +5,11 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
 	"path/filepath"
 	"syscall"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
-	"golang.org/x/sys/unix"
 
 	"rackcache/bench/internal/traffic"
 	"rackcache/blockdev"
@@ -75,11 +73,10 @@ func (r *run) restartFilled(s *instance, entries int) error {
 // startUp sets a start on two cores beside one on a single core, in turns.
 func startUp(r *run) error {
 	const entries = 10_000_000
-	var ours unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &ours); err != nil {
+	choices, err := oneAndTwoCores()
+	if err != nil {
 		return err
 	}
-	one := os.Getenv(serverCoreVariable)
 	return r.with(r.rackcache(), func(s *instance) error {
 		if _, _, err := fillStore(s, entries); err != nil {
 			return err
@@ -87,7 +84,7 @@ func startUp(r *run) error {
 		var seconds [2][]float64
 		var ratios []float64
 		for round := range r.rounds {
-			for i, cores := range []string{one, fmt.Sprint(one, ",", firstCore(&ours))} {
+			for i, cores := range []string{fmt.Sprint(choices[0][0]), fmt.Sprint(choices[1][0], ",", choices[1][1])} {
 				s.cores = cores
 				began := time.Now()
 				if err := s.start(); err != nil {

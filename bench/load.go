@@ -30,11 +30,18 @@ func (w workload) clients(count int) []operation {
 
 // apply runs a workload to its end.
 func (r *run) apply(server *instance, w workload, inFlight int, more func() bool) (sample, error) {
-	before := server.cpuTime()
-	s, err := traffic.Drive(r.ctx, w.clients(inFlight), more)
-	if s.CPU = server.cpuTime() - before; err == nil && w.finish != nil {
+	s, err := r.timed(server, w.clients(inFlight), more)
+	if err == nil && w.finish != nil {
 		err = w.finish()
 	}
+	return s, err
+}
+
+// timed drives clients, and counts the server's CPU meanwhile.
+func (r *run) timed(server *instance, clients []operation, more func() bool) (sample, error) {
+	before := server.cpuTime()
+	s, err := traffic.Drive(r.ctx, clients, more)
+	s.CPU = server.cpuTime() - before
 	return s, err
 }
 

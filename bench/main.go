@@ -12,11 +12,8 @@ import (
 	"os/exec"
 	"os/signal"
 	"regexp"
-	"runtime"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // A run is the settings, and the scratch directory that all files go in.
@@ -44,7 +41,7 @@ func sections() []section {
 		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets}, {"compressed", compressedStore},
 		{"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
 		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"sizing", sizeEstimates},
-		{"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
+		{"cores", storeOnCores}, {"locks", readLocks}, {"rack", rackOfMachines}, {"gocacheprog", goBuilds},
 	}
 }
 
@@ -66,7 +63,7 @@ func start() (err error) {
 	against := flag.String("against", "", "run only peers that match this expression")
 	parent := flag.String("dir", os.TempDir(), "where to make the scratch directory, which needs 24 GiB on a real disk")
 	flag.Parse()
-	if err := leaveServerCore(); err != nil {
+	if err := isolate(); err != nil {
 		return err
 	}
 	if r.rounds < 1 {
@@ -86,6 +83,11 @@ func start() (err error) {
 	defer stop()
 	r.ctx = ctx
 
+	algorithm, err := congestionControl()
+	if err != nil {
+		return err
+	}
+	fmt.Printf("Over loopback, with the congestion control %s. Servers that are compared take %d turns of %v.\n", algorithm, r.rounds, r.period)
 	if err := r.compareAll(); err != nil {
 		return err
 	}
@@ -98,37 +100,6 @@ func start() (err error) {
 		}
 	}
 	return nil
-}
-
-const serverCoreVariable = "BENCH_SERVER_CORE"
-
-// leaveServerCore starts this program again without its first core.
-func leaveServerCore() error {
-	if os.Getenv(serverCoreVariable) != "" {
-		return nil
-	}
-	runtime.LockOSThread()
-	var cores unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &cores); err != nil {
-		return err
-	}
-	if cores.Count() < 2 {
-		return errors.New("two cores are needed: one for the server and one for its load")
-	}
-	first := firstCore(&cores)
-	cores.Clear(first)
-	self, err := os.Executable()
-	if err = errors.Join(err, unix.SchedSetaffinity(0, &cores)); err != nil {
-		return err
-	}
-	return syscall.Exec(self, os.Args, append(os.Environ(), fmt.Sprint(serverCoreVariable, "=", first)))
-}
-
-func firstCore(cores *unix.CPUSet) (first int) {
-	for !cores.IsSet(first) {
-		first++
-	}
-	return first
 }
 
 func installed(program string) bool {

@@ -60,7 +60,7 @@ func (r *run) with(p product, use func(*instance) error) (err error) {
 	defer func() {
 		s.stop()
 		err = errors.Join(err, os.RemoveAll(s.directory))
-		syscall.Sync() // Or the next server would pay for this one's writes.
+		settleDisk()
 	}()
 	if s.address, err = freeAddress(); err != nil {
 		return err
@@ -69,10 +69,18 @@ func (r *run) with(p product, use func(*instance) error) (err error) {
 		err = use(s)
 	}
 	if err != nil {
-		log, _ := os.ReadFile(s.path("log"))
-		return fmt.Errorf("%s: %w\n%s", p.name, err, log[max(len(log)-2000, 0):])
+		return s.explain(err)
 	}
 	return r.ctx.Err()
+}
+
+// settleDisk keeps the next server from paying for earlier writes.
+func settleDisk() { syscall.Sync() }
+
+// explain adds the server's name, and the end of its log.
+func (s *instance) explain(err error) error {
+	log, _ := os.ReadFile(s.path("log"))
+	return fmt.Errorf("%s: %w\n%s", s.name, err, log[max(len(log)-2000, 0):])
 }
 
 func (s *instance) path(name string) string { return filepath.Join(s.directory, name) }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync"
 
 	"rackcache/bench/internal/traffic"
 )
@@ -103,5 +104,28 @@ func (c actions) download(b blob) error {
 	if err != nil {
 		return err
 	}
+	return c.Download(path, b)
+}
+
+// actionsDownloads looks each entry up only once, so that a read is one request, as it is of nginx.
+type actionsDownloads struct {
+	actions
+	paths *sync.Map // from an archive's hash to its signed path
+}
+
+func overActionsDownloads(s *instance) (func() transport, func() error, error) {
+	paths := new(sync.Map)
+	return overConnections(func(c *traffic.Client) transport { return actionsDownloads{actions{c}, paths} })(s)
+}
+
+func (c actionsDownloads) download(b blob) error {
+	if path, known := c.paths.Load(b.Hash); known {
+		return c.Download(path.(string), b)
+	}
+	path, err := c.call("GetCacheEntryDownloadURL", b.Hash)
+	if err != nil {
+		return err
+	}
+	c.paths.Store(b.Hash, path)
 	return c.Download(path, b)
 }

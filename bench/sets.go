@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -92,16 +91,7 @@ func numbered(number int64) pagecache.Key { return traceSpace.Key(fmt.Append(nil
 func (s *throttledSet) upload() error { return s.Put(numbered(s.issued.Add(1)-1), nil, s.content) }
 
 func (s *throttledSet) download(number int64) error {
-	object, err := s.Get(numbered(number))
-	if err != nil {
-		return err
-	}
-	defer object.Close()
-	got, err := object.AppendTo(nil)
-	if err == nil && !bytes.Equal(got, s.content) {
-		return traffic.ErrWrongBytes
-	}
-	return err
+	return readAndCompare(s.Store, numbered(number), nil, s.content)
 }
 
 func (s *throttledSet) drive(clients int, operate operation, more func() bool) (sample, error) {
