@@ -28,7 +28,11 @@ func (r *run) compareAll() error {
 	if err != nil {
 		return err
 	}
-	if err := r.compareRows(append(r.rows(logins, token), r.compiledCodeRows()...)); err != nil {
+	cert, err := newCertificate(r.directory)
+	if err != nil {
+		return err
+	}
+	if err := r.compareRows(slices.Concat(r.rows(logins, token), r.compiledCodeRows(), r.tlsRows(cert))); err != nil {
 		return err
 	}
 	return r.besideNginx(origin)

@@ -45,10 +45,9 @@ func newCorpus(size int) (*corpus, error) {
 	if err = errors.Join(err, encoderError); err != nil {
 		return nil, err
 	}
-	c, count := &corpus{frames: map[*traffic.Family][]byte{}}, min(max(len(code)/size, 4), 256)
-	for i := range count {
-		f := traffic.NewFamilyOf(code[(len(code)-size)/(count-1)*i:][:size])
-		c.families, c.frames[f] = append(c.families, f), encoder.EncodeAll(f.Common, nil)
+	c := &corpus{families: traffic.NewFamiliesFrom(code, size), frames: map[*traffic.Family][]byte{}}
+	for _, f := range c.families {
+		c.frames[f] = encoder.EncodeAll(f.Common, nil)
 	}
 	return c, nil
 }

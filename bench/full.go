@@ -153,7 +153,7 @@ func (f *fullStore) zipf() (passage, error) {
 type reading struct{ uploaded, copied, written, records, earlyEvictions float64 }
 
 func (f *fullStore) read() (now reading, err error) {
-	page, err := probe(f.address, "/metrics")
+	page, err := f.probe("/metrics")
 	take := func(name string) float64 {
 		value, missing := valueAfter(page, "rackcache_"+name)
 		err = errors.Join(err, missing)

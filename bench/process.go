@@ -2,10 +2,10 @@ package main
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -30,6 +30,9 @@ type product struct {
 	endpoint string
 	// variables are added to its environment.
 	variables []string
+	// tls, if set, is what its clients connect with, and login is a header that they send.
+	tls   *tls.Config
+	login string
 }
 
 // An instance is a product with its own directory and ports.
@@ -85,7 +88,10 @@ func (s *instance) explain(err error) error {
 
 func (s *instance) path(name string) string { return filepath.Join(s.directory, name) }
 
-var probes = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+// client returns an HTTP client that the server lets in.
+func (s *instance) client() *traffic.Client {
+	return &traffic.Client{Address: s.address, TLS: s.tls, Headers: s.login}
+}
 
 // start returns once the server is ready.
 func (s *instance) start() error {
@@ -113,10 +119,8 @@ func (s *instance) start() error {
 		close(ended)
 	}()
 	for began, deadline := time.Now(), time.After(5*time.Minute); ; {
-		if reply, err := probes.Get("http://" + s.address + s.readyPath); err == nil {
-			if reply.Body.Close() == nil && reply.StatusCode == http.StatusOK {
-				return nil
-			}
+		if _, err := s.probe(s.readyPath); err == nil {
+			return nil
 		}
 		select {
 		case <-ended:
@@ -160,15 +164,16 @@ func (s *instance) memory(field string) (int64, error) {
 
 // metric returns one of rackcache's metrics.
 func (s *instance) metric(name string) (float64, error) {
-	page, err := probe(s.address, "/metrics")
+	page, err := s.probe("/metrics")
 	if err != nil {
 		return 0, err
 	}
 	return valueAfter(page, "rackcache_"+name)
 }
 
-func probe(address, path string) (string, error) {
-	client := traffic.Dial(address)
+func (s *instance) probe(path string) (string, error) {
+	client := s.client()
+	client.BufferBytes = 4 * kib
 	defer client.Close()
 	page, err := client.Get(path, "")
 	return string(page), err

@@ -72,7 +72,7 @@ http {
 	scgi_temp_path %[1]s/scgi;
 	proxy_cache_path %[1]s/cache keys_zone=pages:16m use_temp_path=off;
 	server {
-		listen %[2]s;
+		listen %[2]s%[4]s;
 		location = /ready { return 200; }
 		location / { root %[1]s/files; %[3]s }
 	}
@@ -80,11 +80,16 @@ http {
 `
 
 // nginx is one process, which handles every path by the given directives.
-func nginx(directives string) product {
+func nginx(directives string) product { return nginxListening("", directives) }
+
+// nginxListening puts more after the address in the listen directive.
+func nginxListening(more, directives string) product {
 	return product{name: "nginx", program: "nginx", readyPath: "/ready", arguments: func(s *instance) ([]string, error) {
-		settings := fmt.Appendf(nil, nginxSettings, s.directory, s.address, directives)
+		settings := fmt.Appendf(nil, nginxSettings, s.directory, s.address, directives, more)
 		return []string{"-e", "stderr", "-c", s.path("nginx.conf")}, os.WriteFile(s.path("nginx.conf"), settings, 0o600)
 	}}
 }
 
-var nginxWebDAV = nginx("dav_methods PUT; create_full_put_path on;")
+const webDAV = "dav_methods PUT; create_full_put_path on;"
+
+var nginxWebDAV = nginx(webDAV)

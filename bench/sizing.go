@@ -58,7 +58,7 @@ func (r *run) estimatesAfter(capacity int64, apply func(*instance) error) ([]est
 		if err := apply(s); err != nil {
 			return err
 		}
-		reply, err := probe(s.address, "/status")
+		reply, err := s.probe("/status")
 		return errors.Join(err, json.Unmarshal([]byte(reply), &status))
 	})
 	return status.Sizing.Estimates, err

@@ -24,7 +24,11 @@ type plainHTTP struct {
 
 func overHTTP(prefix, headers string) dialer {
 	return func(s *instance) (func() transport, func() error, error) {
-		return func() transport { return plainHTTP{&traffic.Client{Address: s.address, Headers: headers}, prefix} }, func() error { return nil }, nil
+		return func() transport {
+			client := s.client()
+			client.Headers += headers
+			return plainHTTP{client, prefix}
+		}, func() error { return nil }, nil
 	}
 }
 

@@ -32,6 +32,11 @@ func (r *run) turnsOnNewServers(contenders []contender, inFlight int) ([][]sampl
 // turnsOnRunningServers fills each contender's server once, and leaves it idle between its turns.
 // That is quicker, and puts the turns of a round closer in time.
 func (r *run) turnsOnRunningServers(contenders []contender, inFlight int) ([][]sample, error) {
+	return r.turnsOfLength(func() func() bool { return traffic.During(r.period) }, contenders, inFlight)
+}
+
+// turnsOfLength is turnsOnRunningServers with turns that each last as long as a new limit says.
+func (r *run) turnsOfLength(newLimit func() func() bool, contenders []contender, inFlight int) ([][]sample, error) {
 	samples := make([][]sample, len(contenders))
 	var turns []func() error
 	// startFrom nests, so that each server runs until the rounds are over.
@@ -52,7 +57,7 @@ func (r *run) turnsOnRunningServers(contenders []contender, inFlight int) ([][]s
 			}
 			clients := w.clients(inFlight)
 			turns = append(turns, func() error {
-				taken, err := r.turn(s, clients)
+				taken, err := r.turn(s, clients, newLimit)
 				if samples[i] = append(samples[i], taken); err != nil {
 					return s.explain(err)
 				}
@@ -81,9 +86,9 @@ func (r *run) takeTurns(turns []func() error) error {
 }
 
 // turn warms up the clients' connections, and then times them.
-func (r *run) turn(s *instance, clients []operation) (sample, error) {
+func (r *run) turn(s *instance, clients []operation, newLimit func() func() bool) (sample, error) {
 	if _, err := traffic.Drive(r.ctx, clients, traffic.During(r.period/5)); err != nil {
 		return sample{}, err
 	}
-	return r.timed(s, clients, traffic.During(r.period))
+	return r.timed(s, clients, newLimit())
 }

@@ -37,6 +37,18 @@ func NewFamilyOf(content []byte) *Family {
 	return f
 }
 
+// NewFamiliesFrom returns families that are slices from all over some content, which is repeated if it is too short.
+func NewFamiliesFrom(content []byte, size int) []*Family {
+	if len(content) < size {
+		content = bytes.Repeat(content, size/len(content)+1)
+	}
+	families := make([]*Family, min(max(len(content)/size, 4), 256))
+	for i := range families {
+		families[i] = NewFamilyOf(content[(len(content)-size)/(len(families)-1)*i:][:size])
+	}
+	return families
+}
+
 // A Blob is one of a family.
 type Blob struct {
 	*Family
