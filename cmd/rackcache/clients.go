@@ -18,6 +18,7 @@ func (s *settings) forClients() admin.ClientSettings {
 		PublicURL: s.Actions.PublicURL.Parsed, Logins: s.Access.AuthFile != "", Anonymous: s.Access.anonymous(),
 		SelfSigned: s.Network.TLS.Self, ClientCertificates: s.Network.TLS.ClientCA != "",
 		VerifiesJobs: s.Actions.ActionsJWKS != "", SharesSecret: s.Actions.ActionsSecretFile != "", ForwardsArtifacts: s.Actions.ActionsUpstream.Parsed != nil,
+		Downloads: len(s.Assets.AssetAllow) > 0,
 	}
 }
 

@@ -30,7 +30,7 @@ func (s *service) reload(started *kong.Context) {
 	if err != nil {
 		wanted = s.settings
 	}
-	state.problem = errors.Join(err, s.reloadAccess(wanted.Access), s.reloadTLS(*wanted))
+	state.problem = errors.Join(err, s.reloadAccess(wanted.Access), s.reloadTLS(*wanted), s.reloadAssets(wanted.Assets))
 	if s.runners != nil {
 		state.problem = errors.Join(state.problem, s.runners.Reload())
 	}
@@ -101,7 +101,7 @@ func changedSettings(started, parsed *kong.Context) (names []string) {
 
 // publish logs the warnings about what is now in force, and gives them to the status page.
 func (s *service) publish(state reloadState) {
-	state.warnings = slices.Concat(s.environment.warnings, s.warnings(s.listening))
+	state.warnings = slices.Concat(s.environment.warnings, s.warnings(s.listening), s.Assets.warnings())
 	s.state.Store(&state)
 	for _, warning := range s.describeSettings().Warnings {
 		s.Logger.Warn(warning)

@@ -49,6 +49,8 @@ type service struct {
 	rpc          *bazelgrpc.Server
 	jobs         *actions.Verifier
 	runners      *actions.RunnerSecret
+	// assetCredentials are those of the last netrc file that could be read.
+	assetCredentials bazelgrpc.AssetCredentials
 }
 
 func (c *serveCommand) Run(started *kong.Context, variables *environment) error {
@@ -136,7 +138,7 @@ func (s *service) load(logger *slog.Logger) error {
 	}
 	s.jobs, jobsError = c.Actions.verifier(s.Logger)
 	s.runners, runnersError = c.Actions.runnerSecret()
-	if err := errors.Join(certificateError, gateError, jobsError, runnersError, origin.Check(c.Buckets.Origin, nil)); err != nil {
+	if err := errors.Join(certificateError, gateError, jobsError, runnersError, s.loadAssetCredentials(c.Assets.AssetNetrc), origin.Check(c.Buckets.Origin, nil)); err != nil {
 		return err
 	}
 	bridged := s.Options
@@ -170,6 +172,7 @@ func (s *service) mount(store *origin.Store, results *bazel.Service) error {
 	s.cachey.Mount(cachey.Routes()...)
 	s.main.Mount(server.Serving(store, slices.Concat(routes, cachey.Routes(), []server.Route{s.main.EntryRoute(), s.main.PurgeRoute(), s.main.PurgeWriterRoute()})...)...)
 	s.rpc = bazelgrpc.NewServer(results, store, s.Options)
+	s.rpc.AllowAssets(s.Assets.AssetAllow, s.assetCredentials)
 	go s.rpc.Serve(s.main.HTTP2())
 
 	s.main.Ready()

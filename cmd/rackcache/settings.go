@@ -22,6 +22,7 @@ type settings struct {
 	Buckets bucketFlags  `embed:"" group:"Buckets"`
 	Access  accessFlags  `embed:"" group:"Access"`
 	Bazel   bazelFlags   `embed:"" group:"Bazel"`
+	Assets  assetFlags   `embed:"" group:"Bazel"`
 	Actions actionsFlags `embed:"" group:"GitHub Actions"`
 }
 

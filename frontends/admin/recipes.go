@@ -20,6 +20,8 @@ type ClientSettings struct {
 	SelfSigned, ClientCertificates bool
 	// These say what the Actions routes do for GitHub's jobs, for Gitea's and Forgejo's, and with artifacts.
 	VerifiesJobs, SharesSecret, ForwardsArtifacts bool
+	// Downloads is whether the box may download from any host for Bazel.
+	Downloads bool
 }
 
 // SetClientSettings has the lines for clients follow them. Until then those are for an open box.
@@ -32,7 +34,7 @@ func (f *Frontend) recipesFor(r *server.Request) []recipes.Recipe {
 	}
 	box := recipes.Box{
 		URL: s.PublicURL, Logins: s.Logins, Anonymous: s.Anonymous, SelfSigned: s.SelfSigned, ClientCertificates: s.ClientCertificates,
-		VerifiesJobs: s.VerifiesJobs, SharesSecret: s.SharesSecret, ForwardsArtifacts: s.ForwardsArtifacts,
+		VerifiesJobs: s.VerifiesJobs, SharesSecret: s.SharesSecret, ForwardsArtifacts: s.ForwardsArtifacts, Downloads: s.Downloads,
 	}
 	if box.URL == nil {
 		scheme, rest, _ := strings.Cut(r.BaseURL(), "://")

@@ -27,6 +27,7 @@ type Service struct {
 	blobLookups, resultLookups server.Lookups
 	results                    *origin.Space
 	shard                      bool
+	proven                     *provenAliases
 }
 
 // NewService returns a service. The metrics of those with one set add up.
@@ -47,7 +48,7 @@ const backgroundBytes = 8 << 20
 // NewShard is NewService for a box that has only some of the blobs. It serves a result
 // without a look at them, and leaves that to the frontend before it.
 func NewShard(set *metrics.Set) *Service {
-	return &Service{server.NewLookups(set, "bazel", "cas"), server.NewLookups(set, "bazel", "ac"), newResults(), true}
+	return &Service{server.NewLookups(set, "bazel", "cas"), server.NewLookups(set, "bazel", "ac"), newResults(), true, new(provenAliases)}
 }
 
 // Spaces returns what origin.Options.Spaces needs.

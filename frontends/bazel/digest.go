@@ -44,7 +44,7 @@ var algorithms = [...]algorithm{
 	{repb.DigestFunction_SHA512, sha512.Size, sha512.New},
 }
 
-const blake3Index = 1
+const sha256Index, blake3Index = 0, 1
 
 var emptyHashes = func() (hashes [len(algorithms)]string) {
 	for i, a := range algorithms {

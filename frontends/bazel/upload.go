@@ -143,7 +143,12 @@ func (u *Upload) commit() error {
 		}
 		return u.cache.settleDuplicate(u.digest)
 	}
-	err := u.writer.CommitIfAbsent(blobs.Key(u.digest.name()), nil)
+	return commitBlob(u.writer, u.digest)
+}
+
+// commitBlob stores content that is known to have a digest.
+func commitBlob(w *origin.Writer, d Digest) error {
+	err := w.CommitIfAbsent(blobs.Key(d.name()), nil)
 	if errors.Is(err, pagecache.ErrExists) {
 		return nil
 	}

@@ -1,5 +1,5 @@
 // Package grpc owns the cache services of the remote execution API, and
-// ByteStream, health and reflection beside them. The rules are package bazel's;
+// ByteStream, FetchBlob, health and reflection beside them. The rules are package bazel's;
 // here are the messages, resource names, batches and resumable uploads.
 package grpc
 
@@ -13,6 +13,7 @@ import (
 
 	"rackcache/frontends/auth"
 	"rackcache/frontends/bazel"
+	"rackcache/frontends/bazel/internal/asset"
 	"rackcache/frontends/bazel/internal/rpc"
 	"rackcache/frontends/server"
 	"rackcache/origin"
@@ -24,6 +25,7 @@ const apiPackage = "build.bazel.remote.execution.v2."
 type Server struct {
 	rpc      *rpc.Server
 	partials *partials
+	assets   *asset.Fetcher
 	draining atomic.Bool
 	stopping chan struct{}
 }
@@ -37,7 +39,7 @@ type call struct {
 
 // NewServer returns a server of a store. The options are those of the HTTP server on the same port.
 func NewServer(service *bazel.Service, store *origin.Store, options server.Options) *Server {
-	s := &Server{partials: newPartials(store.MaxObjectBytes()), stopping: make(chan struct{})}
+	s := &Server{partials: newPartials(store.MaxObjectBytes()), assets: asset.NewFetcher(service, options), stopping: make(chan struct{})}
 	s.rpc = rpc.NewServer(rpc.Options{Options: options, Store: store, Frontend: "bazel", StallTimeout: server.StallTimeout})
 	method := func(name string, needs auth.Role, handle func(call) error) rpc.Method {
 		return rpc.Method{Name: name, Needs: needs, Handle: func(c *rpc.Call) error {
@@ -59,6 +61,7 @@ func NewServer(service *bazel.Service, store *origin.Store, options server.Optio
 		method("Read", auth.Read, call.read),
 		method("Write", auth.Write, call.write),
 		method("QueryWriteStatus", auth.Write, unary(call.queryWriteStatus)))
+	s.rpc.Register("build.bazel.remote.asset.v1.Fetch", method("FetchBlob", auth.Read, s.fetchBlob))
 	grpc_health_v1.RegisterHealthServer(s.rpc.For(auth.None), &healthService{server: s, health: store.Health})
 	reflection.Register(s.rpc.For(auth.Read))
 	return s
@@ -87,10 +90,11 @@ func (s *Server) Serve(listener net.Listener) {
 // Drain has health checks fail from now on. All calls are still served.
 func (s *Server) Drain() { s.draining.Store(true) }
 
-// Shutdown waits for the calls under way until ctx ends, and then cuts them.
+// Shutdown abandons FetchBlob's downloads. It waits for the calls under way until ctx ends, and then cuts them.
 func (s *Server) Shutdown(ctx context.Context) error {
 	close(s.stopping)
 	cut := context.AfterFunc(ctx, s.rpc.Stop)
+	s.assets.Close()
 	s.rpc.GracefulStop()
 	s.partials.dropAll()
 	if cut() {

@@ -61,6 +61,7 @@ var clients = []client{
 	{name: "Bazel", ignoresPath: true, showsCertificate: true, parts: []part{
 		in(".bazelrc", `build --remote_cache={{.GRPC}}
 {{if not .EveryoneWrites}}build --noremote_upload_local_results{{end}}
+{{if .Downloads}}build --experimental_remote_downloader={{.GRPC}} --experimental_remote_downloader_local_fallback{{end}}
 {{if .ClientCertificates}}build --tls_client_certificate=client.crt --tls_client_key=client.key{{end}}
 {{if .Logins}}try-import %workspace%/.rackcache.bazelrc{{end}}`),
 		in(".gitignore", `{{if .Logins}}/.rackcache.bazelrc{{end}}`),

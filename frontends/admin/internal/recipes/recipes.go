@@ -27,6 +27,8 @@ type Box struct {
 	SelfSigned, ClientCertificates bool
 	// These say whether --actions-jwks, --actions-secret-file and --actions-upstream are set.
 	VerifiesJobs, SharesSecret, ForwardsArtifacts bool
+	// Downloads is whether --asset-allow has a host.
+	Downloads bool
 }
 
 // An Audience is the machines that some lines are for. It is empty for all.

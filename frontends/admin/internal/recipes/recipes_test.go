@@ -64,10 +64,10 @@ func shown(b Box, name string, audience Audience) string {
 }
 
 func TestEveryClientHasLinesForEveryBox(t *testing.T) {
-	for bits := range 1 << 7 {
+	for bits := range 1 << 8 {
 		has := func(bit int) bool { return bits>>bit&1 == 1 }
 		for _, anonymous := range []auth.Role{auth.None, auth.Read, auth.Write} {
-			b := Box{at(t, "http://login:hidden@box/path/?hidden"), has(0), anonymous, has(1), has(2), has(3), has(4), has(5)}
+			b := Box{at(t, "http://login:hidden@box/path/?hidden"), has(0), anonymous, has(1), has(2), has(3), has(4), has(5), has(7)}
 			if has(6) {
 				b.URL.Scheme = "https"
 			}
