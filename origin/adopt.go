@@ -13,13 +13,20 @@ const adoptBatch = 1024
 
 // adoptOrphans hands the records of buckets that are no longer named to those that are.
 // Nothing says whether a new endpoint is the same bucket, and nothing needs to: an entry
-// carries the time of its change, so it is right to send it to any bucket.
+// carries the time of its change, so it is right to send it to any bucket. Upstreams inherit
+// only from upstreams, likewise.
 func (s *shared) adoptOrphans() error {
 	for _, id := range s.recordedIDs(nil) {
-		if id == purgesID || slices.ContainsFunc(s.backings, func(b *backing) bool { return b.id == id }) {
+		if id == purgesID || slices.ContainsFunc(s.origins, func(b *backing) bool { return b.id == id }) {
 			continue
 		}
 		heirs, adopted := s.backings, 0
+		if id.isUpstream() {
+			heirs = s.upstreams
+		}
+		if len(heirs) == 0 {
+			continue
+		}
 		upgraded := slices.IndexFunc(s.backings, func(b *backing) bool { return idOf(b.address.place()) == id })
 		if upgraded >= 0 {
 			heirs = s.backings[upgraded : upgraded+1]
@@ -43,7 +50,7 @@ func (s *shared) adoptOrphans() error {
 				return err
 			}
 		}
-		if adopted > 0 && upgraded < 0 {
+		if adopted > 0 && upgraded < 0 && !id.isUpstream() {
 			s.logger.Warn("the backlog of a bucket that is no longer named goes to those that are", "entries", adopted)
 		}
 	}
@@ -113,7 +120,9 @@ func isGone(err error) bool {
 // countEntries counts the records of all buckets, but for their cursors.
 func (s *shared) countEntries() (count int) {
 	for _, id := range s.recordedIDs(nil) {
-		count += s.local.Count(backlogSpace.Key(id[:])) - s.local.Count(id.record(stateLane, nil))
+		if !id.isUpstream() {
+			count += s.local.Count(backlogSpace.Key(id[:])) - s.local.Count(id.record(stateLane, nil))
+		}
 	}
 	return count
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"rackcache/origin/internal/bucket"
@@ -99,7 +100,7 @@ func (s *BoundStore) Inspect(ctx context.Context, key Key) Description {
 		return d
 	}
 	t := s.target(key)
-	for _, b := range s.upToDate(t.local) {
+	for _, b := range s.upToDate(t) {
 		held, err := b.lookUp(ctx, t)
 		if held != nil {
 			d = Description{InBucket: true, Size: held.Size}
@@ -148,8 +149,12 @@ func (s *BoundStore) Absence(key Key) pagecache.Absence {
 
 func (s *BoundStore) withBuckets(key Key, absence pagecache.Absence) pagecache.Absence {
 	if absence.Cause == pagecache.NeverStored && s.replicates(key) {
+		path := s.path(key)
+		if !slices.ContainsFunc(s.origins, func(b *backing) bool { return b.mayHold(path) }) {
+			return absence
+		}
 		// Another box may have stored it, unless all buckets have just said that they lack it.
-		if size, known := s.presence.recall(s.path(key)); !known || size != pagecache.Absent {
+		if size, known := s.presence.recall(path); !known || size != pagecache.Absent {
 			return pagecache.Absence{}
 		}
 	}

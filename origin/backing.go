@@ -32,13 +32,15 @@ var (
 	}
 )
 
-// A backing is a bucket that is written behind and read through.
+// A backing is a bucket that is written behind and read through, or an upstream, which is only read.
 type backing struct {
 	*shared
 	source
 	address Address
 	// id starts the names of the bucket's records on the device.
 	id bucketID
+	// upstream is nil for a bucket that is written to.
+	upstream *upstream
 
 	senders  [queueLanes]*sender
 	busy     keyLocks // held while a key is being changed in the bucket
@@ -74,16 +76,18 @@ func idOf(text string) bucketID {
 // newBackings returns buckets that can be asked, but belong to no store yet.
 func newBackings(addresses []Address) ([]*backing, error) {
 	if len(addresses) > maxBackings {
-		return nil, fmt.Errorf("there are %d backing buckets; the limit is %d", len(addresses), maxBackings)
+		return nil, fmt.Errorf("there are %d backing buckets and upstreams; the limit is %d", len(addresses), maxBackings)
 	}
 	var backings []*backing
 	for _, address := range addresses {
-		client, err := bucket.NewClient(context.Background(), address.settings)
+		client, err := address.newClient()
 		if err != nil {
 			return nil, fmt.Errorf("%v: %w", address, err)
 		}
-		// The first release's id lacks the number, which tells its entries from ours.
-		b := &backing{address: address, id: idOf("2 " + address.place())}
+		b := &backing{address: address, id: address.id()}
+		if address.ReadOnly() {
+			b.upstream = &upstream{backing: b}
+		}
 		b.source = source{bucket.Bucket{Client: client, Name: address.name}, address.prefix, new(hedge.Health), b}
 		if slices.ContainsFunc(backings, func(other *backing) bool { return other.id == b.id }) {
 			return nil, fmt.Errorf("the bucket %v is named twice", address)
@@ -105,28 +109,38 @@ func (b *backing) attach(s *shared) {
 }
 
 func (b *backing) start(options Options, emptyStore bool) {
-	b.journal.load(emptyStore)
+	if !b.readOnly() {
+		b.journal.load(emptyStore)
+	}
 	for _, sender := range b.senders {
 		b.background.Go(sender.run)
+	}
+	b.background.Go(b.watchHealth)
+	if options.Probe {
+		b.background.Go(b.probeUntilSound)
+	}
+	if b.readOnly() {
+		return
 	}
 	b.background.Go(b.journal.publish)
 	b.background.Go(func() { b.journal.follow(emptyStore) })
 	b.background.Go(b.auditAll)
 	b.background.Go(b.sweep)
 	b.background.Go(b.spreadRules)
-	b.background.Go(b.watchHealth)
-	if options.Probe {
-		b.background.Go(b.probeUntilSound)
-	}
 }
 
-// usable returns the buckets that work, and that this box is not about to change a key in.
-func (s *shared) usable(local pagecache.Key) []*backing {
-	return slices.DeleteFunc(s.upToDate(local), (*backing).down)
+// usable returns the origins that work, may hold a key, and are not known to be behind on it.
+func (s *shared) usable(t target) []*backing {
+	return slices.DeleteFunc(s.upToDate(t), (*backing).down)
 }
 
-func (s *shared) upToDate(local pagecache.Key) []*backing {
-	return slices.DeleteFunc(slices.Clone(s.backings), func(b *backing) bool { return b.isBehindOn(local) })
+func (s *shared) upToDate(t target) []*backing {
+	return slices.DeleteFunc(slices.Clone(s.origins), func(b *backing) bool {
+		if b.readOnly() {
+			return !b.mayHold(t.path) || b.upstream.withholds(t)
+		}
+		return b.isBehindOn(t.local)
+	})
 }
 
 func (b *backing) down() bool { return b.health.Report().BreakerOpen }
@@ -141,6 +155,9 @@ type target struct {
 
 // isStale reports whether a version in the bucket is known to be deleted, replaced or purged.
 func (b *backing) isStale(t target, version bucket.Info) bool {
+	if b.readOnly() {
+		return b.upstream.withholds(t)
+	}
 	if e, err := b.readEntry(changeLane, t.local); err == nil && version.Written.Time.Before(e.written) {
 		return true
 	}
@@ -149,7 +166,13 @@ func (b *backing) isStale(t target, version bucket.Info) bool {
 
 // stat returns nil if the bucket lacks the path.
 func (b *backing) stat(ctx context.Context, path string, limits bucket.Limits) (*bucket.Info, error) {
-	info, err := b.bucket.Stat(ctx, b.prefix+path, limits)
+	var info bucket.Info
+	var err error
+	if b.readOnly() {
+		info, err = b.upstream.stat(ctx, path, limits)
+	} else {
+		info, err = b.bucket.Stat(ctx, b.prefix+path, limits)
+	}
 	if errors.Is(err, bucket.ErrNoKey) {
 		return nil, nil
 	} else if err != nil {

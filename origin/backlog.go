@@ -97,7 +97,7 @@ func (id bucketID) entryKey(l lane, local pagecache.Key) pagecache.Key {
 
 // parseRecord returns a nil bucket for a record of one that is not in use.
 func (s *shared) parseRecord(name []byte) (*backing, lane, []byte) {
-	for _, b := range s.backings {
+	for _, b := range s.origins {
 		if rest, ours := bytes.CutPrefix(name, b.id[:]); ours && len(rest) > 0 {
 			return b, lane(rest[0]), rest[1:]
 		}
@@ -178,7 +178,10 @@ func (b *backing) dequeue(e *entry) (removed bool, err error) {
 
 // replicate queues a client's change for every bucket. It needs the key's lock.
 func (s *shared) replicate(e entry, replacedLocally bool) (err error) {
-	for _, b := range s.backings {
+	for _, b := range s.origins {
+		if !b.takes(&e) {
+			continue
+		}
 		upload, uploading := b.taskOf(uploadLane, e.local)
 		_, changing := b.taskOf(changeLane, e.local)
 		ours, l := e, uploadLane
@@ -219,6 +222,9 @@ func (b *backing) isBehindOn(local pagecache.Key) bool {
 var errEvicted = errors.New("it left the device first")
 
 func (b *backing) countLoss(local pagecache.Key, cause error) {
+	if b.readOnly() {
+		return
+	}
 	b.due.expire(local) // Its next use sends it, if it is still here.
 	// An outage must not flood the log: report the 1st, 2nd, 4th...
 	if count := b.lost.Add(1); count&(count-1) == 0 {

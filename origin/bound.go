@@ -35,6 +35,8 @@ type BoundStore struct {
 	quiet bool
 	// inspects is set for an operator's look, whose presence checks are no use either.
 	inspects bool
+	// via names the boxes that the request has come through, each before a comma.
+	via string
 }
 
 // Bind returns a caller's store, whose writers wait for room only until ctx ends.
@@ -174,7 +176,8 @@ func (s *BoundStore) permitted() error {
 	return s.caller.Permit.Check()
 }
 
-func (s *BoundStore) replicates(key Key) bool { return len(s.backings) > 0 && key.Space.Path != nil }
+// replicates reports whether an origin may have to be asked about a key, or told of it.
+func (s *BoundStore) replicates(key Key) bool { return s.HasOrigins() && key.Space.Path != nil }
 
 // enqueue needs the key's lock.
 func (s *BoundStore) enqueue(key Key, work task, written time.Time, replacedLocally bool) error {

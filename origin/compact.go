@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"bytes"
 	"errors"
 	"sync"
 	"time"
@@ -39,6 +40,10 @@ type compactor struct {
 
 // Keeps implements pagecache.Keeper.
 func (c *compactor) Keeps(name []byte, _ int64) bool {
+	// Records that no origin of their kind is there to inherit age like any object.
+	if ofUpstream := bytes.HasPrefix(name, []byte(upstreamIDStart)); ofUpstream && len(c.upstreams) == 0 || !ofUpstream && !c.HasBuckets() {
+		return false
+	}
 	if b, l, rest := c.parseRecord(name); b != nil && l < queueLanes {
 		if local, sound := pagecache.ParseKey(rest); sound && l == uploadLane && b.releases.has(local) {
 			return false
@@ -89,14 +94,14 @@ func (c *compactor) run() {
 		c.candidates, c.bytes = nil, 0
 		c.mu.Unlock()
 		time.Sleep(compactPause)
-		for _, b := range c.backings {
+		for _, b := range c.origins {
 			if err := errors.Join(b.releaseWaiting(), b.compact(names), b.saveStale()); err != nil {
 				c.logger.Warn("the backlog cannot be compacted at present", "bucket", b.address, "error", err)
 			}
 		}
 		c.working.Unlock()
 	}
-	for _, b := range c.backings { // Reclaim may have evicted some since the last batch.
+	for _, b := range c.origins { // Reclaim may have evicted some since the last batch.
 		if err := b.saveStale(); err != nil {
 			c.logger.Error("some changes that wait for a bucket could not be saved, so older values may return", "bucket", b.address, "error", err)
 		}

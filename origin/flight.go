@@ -197,9 +197,9 @@ func (f *flight) commit(w *pagecache.Writer, body *attemptBody) error {
 
 func (f *flight) read(race context.Context, a *hedge.Attempt, from source, limits bucket.Limits) error {
 	// A large body outlasts its race.
-	ctx, cancel := context.WithCancel(f.flights.lifetime)
+	ctx, cancel := context.WithCancel(bucket.WithVia(f.flights.lifetime, f.route))
 	leaveRace := context.AfterFunc(race, cancel)
-	reply, err := from.bucket.Get(ctx, from.prefix+f.path, f.part, limits)
+	reply, err := from.get(ctx, f.path, f.part, limits)
 	if from.backing != nil {
 		from.backing.noteRead(f.path, err)
 	}

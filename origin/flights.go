@@ -26,6 +26,14 @@ type source struct {
 
 func (s source) healthOf() *hedge.Health { return s.health }
 
+// get begins to read a path. Only pages are read in parts, and those come from no upstream.
+func (s source) get(ctx context.Context, path string, part bucket.Range, limits bucket.Limits) (*bucket.Reply, error) {
+	if s.backing != nil && s.backing.readOnly() {
+		return s.backing.upstream.get(ctx, path, limits)
+	}
+	return s.bucket.Get(ctx, s.prefix+path, part, limits)
+}
+
 // A plan says how to bring one object or page to the device.
 type plan struct {
 	key  pagecache.Key
@@ -59,6 +67,8 @@ type plan struct {
 	// passThrough makes a transfer of any body, and leaves it to the caller.
 	passThrough bool
 	promised    bool
+	// route is the ViaHeader of its requests.
+	route string
 	// stopsWaiting says whether to give up the wait for a slot, after some time.
 	stopsWaiting func(waited time.Duration) bool
 }
@@ -101,6 +111,7 @@ type flights struct {
 	objectSlots, pageSlots chan struct{}
 	downloads, bytes       atomic.Int64
 	readAhead              *partPool
+	chunks                 *chunkPool
 
 	mu       sync.Mutex // guards the fields below
 	inFlight map[flightID]*flight
@@ -110,7 +121,7 @@ type flights struct {
 
 func newFlights(s *shared, readAheadBytes int64) *flights {
 	return &flights{
-		shared: s, readAhead: newPartPool(readAheadBytes), inFlight: map[flightID]*flight{},
+		shared: s, readAhead: newPartPool(readAheadBytes), chunks: newChunkPool(readAheadBytes), inFlight: map[flightID]*flight{},
 		objectSlots: make(chan struct{}, maxDownloads), pageSlots: make(chan struct{}, maxDownloads),
 	}
 }

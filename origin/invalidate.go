@@ -14,6 +14,9 @@ import (
 // unless those are later. It also has older versions withdrawn from the other buckets,
 // which may be behind, and from this one if this box may have sent one.
 func (b *backing) invalidate(t target, at time.Time, maybeSent bool) error {
+	if err := b.supersede(t, at); err != nil {
+		return err
+	}
 	b.forgetCopies(t)
 	// The device does not know when a copy that came from a bucket was written, only when it
 	// came. So one that seems later is compared with the bucket's.

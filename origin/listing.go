@@ -28,7 +28,8 @@ func (s *BoundStore) ListAll(ctx context.Context, prefix Key) (rests []string, e
 
 // Search is ListAll for only some of the paths, however many others there are.
 func (s *BoundStore) Search(ctx context.Context, prefix Key, wanted func(rest string) bool) (rests []string, err error) {
-	backings, path := s.usable(s.localKey(prefix)), s.path(prefix)
+	path := s.path(prefix)
+	backings := slices.DeleteFunc(s.usable(s.target(prefix)), (*backing).readOnly)
 	lists, failures := make([][]string, len(backings)), make([]error, len(backings))
 	var listers sync.WaitGroup
 	for i, b := range backings {
@@ -55,7 +56,7 @@ func (s *BoundStore) Search(ctx context.Context, prefix Key, wanted func(rest st
 // Presign returns a URL that reads an object straight from a bucket, if one has it.
 func (s *BoundStore) Presign(ctx context.Context, key Key, life time.Duration) (url string, found bool) {
 	t := s.target(key)
-	for _, b := range hedge.Rank(s.readable(t), (*backing).healthOf) {
+	for _, b := range hedge.Rank(slices.DeleteFunc(s.readable(t), (*backing).readOnly), (*backing).healthOf) {
 		if held, _ := b.lookUp(ctx, t); held != nil {
 			s.noteCopy(key, *held)
 			url, err := b.bucket.Presign(ctx, b.prefix+t.path, life)

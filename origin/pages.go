@@ -70,7 +70,7 @@ func (p *Pages) Permits(bucket, object string) bool {
 		return matched
 	}
 	return (len(p.allowed) == 0 || slices.ContainsFunc(p.allowed, matches)) &&
-		!slices.ContainsFunc(p.backings, func(b *backing) bool { return b.address.covers(bucket, object) })
+		!slices.ContainsFunc(p.origins, func(b *backing) bool { return b.address.covers(bucket, object) })
 }
 
 // A Paged is an object, and how to read the pages of it that are missing.

@@ -2,6 +2,8 @@ package origin
 
 import (
 	"bytes"
+	"net/url"
+	"path"
 	"regexp"
 	"strings"
 	"testing"
@@ -13,6 +15,10 @@ func TestBadAddresses(t *testing.T) {
 		"bucket/prefix": "s3://bucket/prefix", "s3://host:9000/bucket": "endpoint=", "s3://b/a/../c": "segment",
 		"s3://key:secret@b": "credentials", "s3://b?endpoint=http://key:secret@host": "credentials",
 		"s3://b?endpoint=host:9000": "http://host:port", "s3://b?path-style=maybe": "true or false", "s3://b?regoin=x": `"regoin"`,
+		"s3://b?layout=nginx": "bazel-remote", "s3://b?namespace=team": "only read", "ftp://user:secret@host": "credentials",
+		"http://": "host:port", "http://user:1/secret@host": "hex digits", "http://user:1?secret@host": "hex digits", "http://user:1#secret@host": "hex digits",
+		"http://user:secret": "host:port", "http://host/a/../b": "dot", "http://host/a b": "letters", "http://host?secret=secret": "ca, cert",
+		"http://host?a=%secret": "%25", "https://host?cert=c": "together", "http://host?ca=c": "https://",
 	} {
 		if err := new(Address).UnmarshalText([]byte(text)); err == nil || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("%s: got %v, want it to say %q", text, err, words)
@@ -22,9 +28,14 @@ func TestBadAddresses(t *testing.T) {
 
 func FuzzAddress(f *testing.F) {
 	f.Add([]byte("s3://b/p/q/?endpoint=http://127.0.0.1:1/&region=r&path-style=true&profile=x"))
+	f.Add([]byte("s3://b?layout=bazel-remote&namespace=team"))
+	f.Add([]byte("https://user:p%2Fw@[::1]:8/a/~b/?ca=/c&cert=d&key=e&layout=bazel-remote"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		var first, second Address
-		if first.UnmarshalText(text) == nil && (second.UnmarshalText([]byte(first.String())) != nil || first != second) {
+		if first.UnmarshalText(text) != nil {
+			return
+		}
+		if first.http.User, first.http.Password = "", ""; second.UnmarshalText([]byte(first.String())) != nil || first != second {
 			t.Fatalf("%#v comes back as %#v", first, second)
 		}
 	})
@@ -38,6 +49,31 @@ func FuzzSegment(f *testing.F) {
 	f.Fuzz(func(t *testing.T, a, b string) {
 		if !safeSegment.MatchString(Segment(b)) || (a == b) != (Segment(a) == Segment(b)) || !strings.HasPrefix(Segment(a+b), SegmentStart(a)) {
 			t.Fatalf("they become %q and %q", Segment(a), Segment(b))
+		}
+	})
+}
+
+func FuzzUpstreamPath(f *testing.F) {
+	f.Add("linux/x64", "0a")
+	f.Add("../admin", "0a")
+	f.Add("=2e=2e", "../0a")
+	f.Fuzz(func(t *testing.T, instance, hash string) {
+		p, places := (&upstream{backing: &backing{}}).locate("instances/" + Segment(instance) + "/ac/" + hash)
+		for _, at := range places {
+			key, err := url.PathUnescape(at.key)
+			if err != nil || p.instance != instance || key != instance+"/ac/"+hash || path.Clean("/"+key) != "/"+key || strings.ContainsAny(key, `%?#;\ `) {
+				t.Fatalf("it becomes %+v, at %q", p, at.key)
+			}
+		}
+	})
+}
+
+func FuzzVia(f *testing.F) {
+	f.Add("0123456789abcdef,\r\nother")
+	f.Fuzz(func(t *testing.T, header string) {
+		store, ok := BoundStore{shared: &shared{viaName: "00000000000000ff"}}.Via(header)
+		if _, again := store.Via(store.route()); ok && (again || !regexp.MustCompile(`^([0-9a-f]{16},){0,7}0{14}ff$`).MatchString(store.route())) {
+			t.Fatalf("it goes on as %q", store.route())
 		}
 	})
 }

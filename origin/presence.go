@@ -37,7 +37,7 @@ func (s *BoundStore) Sizes(ctx context.Context, keys []Key, sizes []int64) {
 		var present bool
 		if s.inspects {
 			sizes[i], present = s.local.PeekSize(local)
-		} else if sizes[i], present = s.local.Size(local); present && len(s.backings) > 0 {
+		} else if sizes[i], present = s.local.Size(local); present && s.HasOrigins() {
 			s.noteUse(key, local)
 		}
 		if present {
@@ -81,7 +81,7 @@ func (s *BoundStore) check(ctx context.Context, checks *errgroup.Group, key Key,
 
 // readable returns the buckets whose word that they have a key can be passed on.
 func (s *shared) readable(t target) []*backing {
-	return slices.DeleteFunc(s.usable(t.local), func(b *backing) bool { return b.problems.has(readsRefused) })
+	return slices.DeleteFunc(s.usable(t), func(b *backing) bool { return b.problems.has(readsRefused) })
 }
 
 // askAll takes the first bucket's word that has the object. The other requests
@@ -100,10 +100,11 @@ func (s *BoundStore) askAll(ctx context.Context, key Key) *bucket.Info {
 	t := s.target(key)
 	asked := s.presence.version(t.path)
 	backings := s.readable(t)
+	ctx = bucket.WithVia(s.lifetime, s.route())
 	answers := make(chan answer, len(backings))
 	for _, b := range backings {
 		go func() {
-			held, err := b.lookUp(b.lifetime, t)
+			held, err := b.lookUp(ctx, t)
 			answers <- answer{held, err}
 		}()
 	}
@@ -127,7 +128,7 @@ func (b *backing) damageKey(path string) string { return string(b.id[:]) + path 
 
 // markDamaged keeps a version from being reported present, or no client would replace it.
 func (b *backing) markDamaged(path string, version bucket.Info) {
-	b.logger.Error("a bucket holds a damaged object; it is a miss", "bucket", b.address, "key", b.prefix+path)
+	b.logger.Error(b.about("a bucket holds a damaged object; it is a miss"), "bucket", b.address, "key", b.prefix+path)
 	b.presence.remember(b.damageKey(path), int64(fingerprintOf([]byte(version.ETag))), damagedTime)
 	b.presence.forget(path)
 }

@@ -44,12 +44,26 @@ const (
 	concerns
 )
 
-var concernMessages = [concerns]struct{ begins, ends string }{
+// A concernMessage is what is logged when a concern begins and ends.
+type concernMessage struct{ begins, ends string }
+
+var concernMessages = [concerns]concernMessage{
 	probeFails:   {"a bucket cannot be used", "a bucket can be used again"},
 	readsRefused: {"a bucket refuses reads", "a bucket allows reads again"},
 	readsFail:    {"a bucket fails; it is not read until it answers again", "a bucket answers again"},
 	journalFails: {"other boxes' deletes cannot be read from a bucket", "other boxes' deletes can be read again"},
 	writesFail:   {"a bucket fails uploads; they wait on the device", "a bucket takes uploads again"},
+}
+
+// comparisonMessages are those of writesFail for an upstream, whose queue only asks questions.
+var comparisonMessages = concernMessage{"an upstream cannot be asked about the results that are uploaded here; they are not read from it meanwhile", "an upstream can be asked about uploaded results again"}
+
+// about makes a message about a bucket fit an upstream too.
+func (b *backing) about(message string) string {
+	if b.readOnly() {
+		return strings.Replace(message, "a bucket", "an upstream", 1)
+	}
+	return message
 }
 
 type problems struct {
@@ -76,14 +90,18 @@ func (p *problems) first() error {
 
 // note records a problem or, for nil, its end. It logs only the changes.
 func (b *backing) note(c concern, err error) {
+	message := concernMessages[c]
+	if b.readOnly() && c == writesFail {
+		message = comparisonMessages
+	}
 	switch latest := &b.problems.latest[c]; {
 	case b.lifetime.Err() != nil:
 	case err == nil:
 		if latest.Load() != nil && latest.Swap(nil) != nil {
-			b.logger.Info(concernMessages[c].ends, "bucket", b.address)
+			b.logger.Info(b.about(message.ends), "bucket", b.address)
 		}
 	case latest.Swap(&err) == nil:
-		b.logger.Error(concernMessages[c].begins, "bucket", b.address, "error", err)
+		b.logger.Error(b.about(message.begins), "bucket", b.address, "error", err)
 	}
 }
 
@@ -107,7 +125,7 @@ func (b *backing) watchHealth() {
 		if b.health.Report().ConsecutiveFailures == 0 {
 			b.note(readsFail, nil)
 		} else {
-			_, err := b.stat(b.lifetime, probeFolder+"absent", once)
+			_, err := b.stat(b.lifetime, b.absentPath(), once)
 			if b.health.Count(err == nil); err != nil && b.down() {
 				b.note(readsFail, err)
 			}
@@ -123,7 +141,7 @@ func (b *backing) watchHealth() {
 
 func (b *backing) repeatRefusedRead(limits bucket.Limits) {
 	refused := b.problems.refused.Load()
-	reply, err := b.bucket.Get(b.lifetime, b.prefix+refused.path, bucket.Range{}, limits)
+	reply, err := b.get(bucket.WithVia(b.lifetime, b.viaName), refused.path, bucket.Range{}, limits)
 	if err == nil {
 		_ = reply.Close()
 	}
@@ -136,7 +154,7 @@ func (b *backing) probeUntilSound() {
 	for wait := firstProbePause; ; wait = min(2*wait, lastProbePause) {
 		err := b.probe(b.lifetime)
 		if b.note(probeFails, err); err == nil {
-			if ahead := b.bucket.ClockOffset(); ahead != 0 {
+			if ahead := b.bucket.ClockOffset(); ahead != 0 && !b.readOnly() {
 				b.logger.Warn("this box's clock and a bucket's differ, so changes on two boxes within seconds of each other may be taken in the wrong order",
 					"bucket", b.address, "ahead_by", ahead.Round(time.Second))
 			}
@@ -152,6 +170,9 @@ func (b *backing) probeUntilSound() {
 // on after a permission is missing, to name them all. A second write finds out whether
 // the server checks conditions.
 func (b *backing) probe(ctx context.Context) error {
+	if b.readOnly() {
+		return b.upstream.probe(ctx)
+	}
 	key, content := b.prefix+probeFolder+rand.Text(), []byte("rackcache")
 	var failures []error
 	var written bool
@@ -209,8 +230,8 @@ func (b *backing) readWhole(ctx context.Context, key string, limits bucket.Limit
 	return io.ReadAll(io.LimitReader(reply, maxWholeBytes))
 }
 
-// Probe lists each bucket, and writes, reads and deletes a small object in it. Its error
-// names each bucket that cannot be used, and why.
+// Probe lists each bucket, and writes, reads and deletes a small object in it. It only
+// reads an upstream. Its error names each origin that cannot be used, and why.
 func Probe(ctx context.Context, addresses []Address) error {
 	backings, err := newBackings(addresses)
 	if err != nil {

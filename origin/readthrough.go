@@ -126,12 +126,12 @@ func (r *read) metaOf(info bucket.Info) []byte {
 func (r *read) plan() *plan {
 	s := r.store
 	p := &plan{
-		key: r.local, path: r.path, slots: s.flights.objectSlots, promised: r.promised,
+		key: r.local, path: r.path, slots: s.flights.objectSlots, promised: r.promised, route: s.route(),
 		streamAbove: min(maxBufferedBytes, s.MaxObjectBytes()/bufferedShare),
 	}
 	p.owner = func(info bucket.Info) pagecache.Owner { return ownerOfCopy(s.caller.Tenant, !r.mutable, info) }
 	p.sources = func() (sources []source) {
-		backings := s.upToDate(r.local)
+		backings := s.upToDate(r.target)
 		if !p.promised {
 			backings = slices.DeleteFunc(backings, (*backing).down)
 		}
@@ -141,7 +141,7 @@ func (r *read) plan() *plan {
 		return hedge.Rank(sources, source.healthOf)
 	}
 	p.stopsWaiting = func(waited time.Duration) bool {
-		return len(s.usable(r.local)) == 0 && (!p.promised || waited > promiseLimits.Total)
+		return len(s.usable(r.target)) == 0 && (!p.promised || waited > promiseLimits.Total)
 	}
 	p.limits = func(last bool) bucket.Limits {
 		limits := lookupLimits
@@ -194,14 +194,14 @@ func (r *read) download(ctx context.Context, early bool) (Found, error) {
 			return Found{Local: object}, nil
 		}
 		switch {
-		case err != nil && ctx.Err() == nil && f.transfer != nil && !errors.Is(err, errNotStored) && tries < len(s.backings):
+		case err != nil && ctx.Err() == nil && f.transfer != nil && !errors.Is(err, errNotStored) && tries < len(s.origins):
 			continue // A transfer has left its race, so it has tried no other bucket.
 		case errors.Is(err, hedge.ErrAbsent) && secondLook:
 			secondLook = false
 			continue
 		case errors.Is(err, hedge.ErrAbsent):
 			s.presence.rememberIfStill(asked, r.path, pagecache.Absent, absentTime)
-		case len(s.upToDate(r.local)) == 0:
+		case len(s.upToDate(r.target)) == 0:
 			err = hedge.ErrAbsent
 		case err == nil: // It was evicted at once, or outdated.
 			err = errNotStored
@@ -217,7 +217,7 @@ func (r *read) passThrough(ctx context.Context) (*remoteBody, error) {
 	p := r.plan()
 	p.passThrough = true
 	won, _, err := r.store.flights.newFlight(p).race()
-	if errors.Is(err, errNoSource) && len(r.store.upToDate(r.local)) == 0 {
+	if errors.Is(err, errNoSource) && len(r.store.upToDate(r.target)) == 0 {
 		err = hedge.ErrAbsent
 	}
 	if err != nil {

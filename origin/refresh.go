@@ -219,7 +219,7 @@ func (b *backing) audit(t target, tenant string) error {
 			return nil
 		}
 	}
-	if b.stale.awaitsSweep(t.path) { // That would take the copy for an old one.
+	if b.stale.hasPath(t.path) { // That would take the copy for an old one.
 		return errUnswept
 	}
 	held, err := b.stat(b.lifetime, t.path, bucket.Background)

@@ -80,7 +80,7 @@ type remoteBody struct {
 
 func newRemoteBody(ctx context.Context, cancel context.CancelFunc, f *flights, c *attemptBody, path string, reply *bucket.Reply, check Verifier) *remoteBody {
 	reply.SetLimits(promiseLimits) // Its start is about to be sent.
-	return &remoteBody{flights: f, from: c.from.backing, path: path, info: c.info, meta: c.meta, check: check, ctx: ctx, cancel: cancel, reply: reply}
+	return &remoteBody{flights: f, from: c.from.backing, path: path, info: c.info, meta: c.meta, check: check, ctx: ctx, cancel: cancel, reply: reply, sequential: reply.Sequential}
 }
 
 // endWith makes reads fail once ctx has ended.
@@ -124,7 +124,7 @@ func (b *remoteBody) Read(p []byte) (int, error) {
 	n, err := b.next(p)
 	if err != nil {
 		if b.ctx.Err() == nil {
-			b.from.health.Count(errors.Is(err, bucket.ErrNoKey) || errors.Is(err, bucket.ErrChanged))
+			b.from.health.Count(errors.Is(err, bucket.ErrNoKey) || errors.Is(err, bucket.ErrChanged) || errors.Is(err, errDamaged))
 		}
 		return 0, err
 	}

@@ -68,6 +68,9 @@ func (b *backing) work(local pagecache.Key, a attempt) error {
 	if err != nil {
 		return err
 	}
+	if b.readOnly() {
+		return b.upstream.work(e, a)
+	}
 	stamp := bucket.Stamp{Time: e.written, Box: b.box}
 	var changed bool
 	var loss error
@@ -309,7 +312,7 @@ func (b *backing) require(store *BoundStore, key Key) error {
 	case held != nil && !b.isDamaged(t.path, *held):
 		return b.renewIfOld(t, store.caller.Tenant, *held)
 	}
-	if len(b.backings) > 1 { // Another bucket may have it.
+	if len(b.origins) > 1 { // Another may have it.
 		if object, err := store.Get(b.lifetime, key); err == nil {
 			defer object.Close()
 		} else if errors.Is(err, ErrUnavailable) {

@@ -29,13 +29,15 @@ func (s *shared) report(name string, health *hedge.Health) BucketReport {
 	}
 }
 
-// Buckets reports on the backing buckets.
+// Buckets reports on the backing buckets and the upstreams.
 func (s *Store) Buckets() []BucketReport {
-	reports := make([]BucketReport, len(s.backings))
-	for i, b := range s.backings {
+	reports := make([]BucketReport, len(s.origins))
+	for i, b := range s.origins {
 		r := s.report(b.address.String(), b.health)
 		r.Backlog, r.Uploaded, r.Lost = b.backlog(), b.uploaded.Load(), b.lost.Load()
-		r.Problem = b.problems.first()
+		if r.Problem = b.problems.first(); r.Problem == nil && b.readOnly() && b.stale.overflow() != 0 {
+			r.Problem = errTooManySuperseded
+		}
 		reports[i] = r
 	}
 	return reports

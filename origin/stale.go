@@ -104,7 +104,7 @@ func (s *staleSet) before(t target) time.Time {
 	return time.Unix(0, nanoseconds)
 }
 
-func (s *staleSet) awaitsSweep(path string) bool {
+func (s *staleSet) hasPath(path string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.paths > 0 && s.times[pathFingerprint(path)] != 0
@@ -174,7 +174,9 @@ func (b *backing) addStale(keys []staleKey) error {
 	}
 	name, first := rand.Text(), b.stale.overflow() == 0
 	overflowed := b.stale.merge(keys, b.staleLimit())
-	if overflowed && first {
+	if overflowed && first && b.readOnly() {
+		b.logger.Error("an upstream is out of date", "bucket", b.address, "error", errTooManySuperseded)
+	} else if overflowed && first {
 		b.logger.Error("more changes wait for a bucket than this box can remember; it will serve no value from that bucket that is older than they are", "bucket", b.address)
 	}
 	if overflowed {

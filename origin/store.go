@@ -1,12 +1,13 @@
 // Package origin owns S3 buckets, and the store that frontends see: the device
-// first, and then the buckets. It knows no client protocol.
+// first, and then the buckets. It serves no client protocol.
 //
 // An upload is acknowledged from the device, and an entry in a replication queue
 // has it written behind to every backing bucket. A miss becomes one download, however
 // many ask: it is raced among the buckets, streams into the log, and is verified
 // before any client has the whole of it. Pages of other buckets' objects are read in the
 // same way. Boxes that share a bucket order their changes by time, and tell each other of
-// deletes through a journal in it. docs/architecture.md has the map.
+// deletes through a journal in it. An upstream is another program's cache, which is read in
+// the same way and never written to. docs/architecture.md has the map.
 package origin
 
 import (
@@ -26,7 +27,7 @@ import (
 
 // Options are the settings of a Store.
 type Options struct {
-	// Buckets are the backing buckets, the nearest first. There may be none.
+	// Buckets are the backing buckets and the upstreams, the nearest first. There may be none.
 	Buckets []Address
 	// HedgeQuantile is the share of reads that are not hedged; 0 hedges none.
 	HedgeQuantile float64
@@ -43,7 +44,9 @@ type Options struct {
 	// PollInterval spaces the looks for other boxes' deletes. Zero means 5 seconds.
 	PollInterval time.Duration
 	// ReadAheadBytes bounds the RAM for reading large objects in parallel. Zero means 16 MiB.
-	ReadAheadBytes int64
+	// As much again bounds the RAM for decoding an upstream's compressed blobs.
+	ReadAheadBytes   int64
+	InstanceFallback InstanceFallback
 }
 
 // A Store is the device and the buckets, for all tenants. Objects are reached through
@@ -59,8 +62,14 @@ type shared struct {
 	racer   *hedge.Racer
 	flights *flights
 
-	// The rest is unused without backing buckets.
-	backings     []*backing
+	// viaName names this process in the ViaHeader.
+	viaName          string
+	instanceFallback InstanceFallback
+
+	// The rest is unused without origins. Those are the backings, which are written to, and the
+	// upstreams, in the order of preference.
+	origins, backings, upstreams []*backing
+
 	capacity     int64
 	pollInterval time.Duration
 	// box names this store in the buckets, across restarts.
@@ -90,15 +99,26 @@ type shared struct {
 func NewStore(local *pagecache.Store, options Options) (*Store, error) {
 	s := &shared{local: local, logger: cmp.Or(options.Logger, slog.New(slog.DiscardHandler)), racer: hedge.NewRacer(options.HedgeQuantile)}
 	var err error
-	if s.backings, err = newBackings(options.Buckets); err != nil {
+	if s.origins, err = newBackings(options.Buckets); err != nil {
 		return nil, err
 	}
+	for _, b := range s.origins {
+		if b.readOnly() {
+			s.upstreams = append(s.upstreams, b)
+		} else {
+			s.backings = append(s.backings, b)
+		}
+	}
+	s.viaName, s.instanceFallback = newViaName(), options.InstanceFallback
 	s.lifetime, s.stop = context.WithCancel(context.Background())
 	s.flights = newFlights(s, cmp.Or(options.ReadAheadBytes, defaultReadAheadBytes))
-	if len(s.backings) > 0 {
+	if !s.HasBuckets() {
+		if waiting := s.countEntries(); waiting > 0 {
+			s.logger.Warn("the device holds a backlog, but no bucket is named; it is lost unless one is before the device fills", "entries", waiting)
+		}
+	}
+	if s.HasOrigins() {
 		err = s.startReplication(options)
-	} else if waiting := s.countEntries(); waiting > 0 {
-		s.logger.Warn("the device holds a backlog, but no bucket is named; it is lost unless one is before the device fills", "entries", waiting)
 	}
 	if err != nil {
 		s.stop()
@@ -121,14 +141,14 @@ func (s *shared) startReplication(options Options) error {
 			s.unswept = append(s.unswept, space.Folder)
 		}
 	}
-	if options.Refresh > 0 {
+	if options.Refresh > 0 && s.HasBuckets() {
 		s.due = newDueTable(options.Refresh, s.capacity)
 	}
-	for _, b := range s.backings {
+	for _, b := range s.origins {
 		b.attach(s)
 	}
 	s.local.SetKeeper(backlogSpace, s.compactor)
-	for _, b := range s.backings {
+	for _, b := range s.origins {
 		if err := b.loadStale(); err != nil {
 			return err
 		}
@@ -136,14 +156,16 @@ func (s *shared) startReplication(options Options) error {
 	if err := cmp.Or(s.loadRules(), s.adoptOrphans()); err != nil {
 		return err
 	}
-	s.background.Go(s.resumeRules)
+	if s.HasBuckets() {
+		s.background.Go(s.resumeRules)
+	}
 	s.background.Go(s.compactor.run)
 	s.background.Go(func() { s.promises.expire(s.lifetime) })
 	s.background.Go(func() { s.usedBlobs.expire(s.lifetime) })
 	if s.due != nil {
 		s.background.Go(func() { s.due.run(s.lifetime) })
 	}
-	for _, b := range s.backings {
+	for _, b := range s.origins {
 		b.start(options, stats.Objects == 0)
 	}
 	// The device may hold what was purged while this box was stopped.
@@ -175,6 +197,9 @@ func (s *shared) MaxObjectBytes() int64 { return s.local.MaxObjectBytes() }
 
 // HasBuckets reports whether there are backing buckets.
 func (s *shared) HasBuckets() bool { return len(s.backings) > 0 }
+
+// HasOrigins reports whether there are backing buckets or upstreams, so that a miss may take a request.
+func (s *shared) HasOrigins() bool { return len(s.origins) > 0 }
 
 // Stats returns the figures of the device's store.
 func (s *Store) Stats() pagecache.Stats { return s.local.Stats() }

@@ -195,15 +195,20 @@ func (s *sender) postpone(listed pagecache.Listed, err error) {
 
 func (b *backing) countRefusal(err error) {
 	if count := b.refusals.Add(1); count&(count-1) == 0 {
-		b.logger.Warn("a bucket keeps failing a key while it takes others", "bucket", b.address, "error", err, "keys_so_far", count)
+		b.logger.Warn(b.about("a bucket keeps failing a key while it takes others"), "bucket", b.address, "error", err, "keys_so_far", count)
 	}
 }
 
 // backlog counts all that the bucket is behind on.
-func (b *backing) backlog() int { return b.queued() + b.stale.unswept() + b.audits.length() }
+func (b *backing) backlog() int {
+	if b.readOnly() {
+		return b.queued()
+	}
+	return b.queued() + b.stale.unswept() + b.audits.length()
+}
 
 func (s *shared) awaitBacklog(ctx context.Context) {
-	for _, b := range s.backings {
+	for _, b := range s.origins {
 		for b.backlog() > 0 && !b.problems.has(writesFail) && !b.problems.has(readsFail) {
 			if !pause(ctx, 10*time.Millisecond) {
 				return

@@ -18,10 +18,12 @@ import (
 )
 
 type bucketFlags struct {
-	Origin        []origin.Address  `placeholder:"URL" help:"A backing bucket: s3://bucket/prefix?endpoint=…&region=…&path-style=true&profile=…. Repeat it for redundant ones, the nearest first."`
+	Origin        []origin.Address  `placeholder:"URL" help:"A backing bucket: s3://bucket/prefix?endpoint=…&region=…&path-style=true&profile=…. Or a Bazel cache that is only read: https://user:password@host/prefix, or a bucket of bazel-remote, with layout=bazel-remote. Repeat it for several, the nearest first."`
 	OriginRefresh period            `placeholder:"DURATION" default:"7d" help:"An object that is in use is written to the buckets again when its copy there is older than this. 0 turns that off. Default: 7d."`
 	HedgeQuantile quantile          `placeholder:"Q" default:"0.99" help:"A read from a bucket that is slower than this share of reads is raced against another. 0 turns that off. Default: 0.99."`
 	FetchAllow    wordList[pattern] `placeholder:"BUCKET" help:"A bucket that /fetch may read, or a pattern such as media-*. Repeatable. An empty list allows none. Default: any."`
+
+	BazelInstanceFallback instanceFallback `group:"Bazel" placeholder:"off|bare|mangled" default:"off" help:"After a miss in a named instance, look in the default one, where bazel-remote's results are: under the same key, or under the key that its instance mangling makes. Default: off."`
 }
 
 // allowedBuckets is in origin's terms, where no pattern at all allows any bucket.
@@ -40,6 +42,7 @@ func (f *bucketFlags) options(results *bazel.Service, memory byteSize, logger *s
 	return origin.Options{
 		Buckets: f.Origin, HedgeQuantile: float64(f.HedgeQuantile), Logger: logger, Refresh: time.Duration(f.OriginRefresh), Probe: true,
 		Spaces: slices.Concat(results.Spaces(), buck.Spaces(), actions.Spaces()), ReadAheadBytes: readAheadBytes + int64(memory)/readAheadShare,
+		InstanceFallback: instanceFallbacks[f.BazelInstanceFallback],
 	}
 }
 
@@ -52,6 +55,18 @@ func (f *bazelFlags) service(set *metrics.Set) *bazel.Service {
 		return bazel.NewShard(set)
 	}
 	return bazel.NewService(set)
+}
+
+type instanceFallback string
+
+var instanceFallbacks = map[instanceFallback]origin.InstanceFallback{"off": origin.NoFallback, "bare": origin.BareFallback, "mangled": origin.MangledFallback}
+
+func (i *instanceFallback) UnmarshalText(text []byte) error {
+	if _, known := instanceFallbacks[instanceFallback(text)]; !known {
+		return fmt.Errorf(`%q is not "off", "bare" or "mangled"`, text)
+	}
+	*i = instanceFallback(text)
+	return nil
 }
 
 type onOff string

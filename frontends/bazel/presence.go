@@ -38,7 +38,7 @@ func (s *Survey) Add(d Digest) {
 		return
 	}
 	// Under either guess, what is at hand comes before a question to the buckets.
-	if d.guessed && (d.Size == 0 || s.cache.store.HasBuckets()) {
+	if d.guessed && (d.Size == 0 || s.cache.store.HasOrigins()) {
 		if _, held := s.cache.resolve(d); held {
 			return
 		}

@@ -167,13 +167,18 @@ const (
 // InspectResult describes an entry of the action cache with its outputs, and is no use of any of them.
 func (c *Cache) InspectResult(ctx context.Context, a Action) (activity.Entry, error) {
 	described := c.store.Inspect(ctx, c.resultKey(a))
+	if other, ok := c.standIn(&a); ok && !described.Present() {
+		if theirs := c.store.Inspect(ctx, c.resultKey(other)); theirs.Present() {
+			described = theirs
+		}
+	}
 	entry := activity.NewEntry(described)
 	if !entry.Present {
 		entry.Explanation = c.explainAbsence(&a, described.Absence)
 		return entry, nil
 	}
 	quiet := c.service.Cache(c.store.Inspecting(), c.memory, nil)
-	result, err := quiet.store.Get(ctx, c.resultKey(a))
+	result, err := quiet.getResult(ctx, &a)
 	if err != nil {
 		return entry, err
 	}

@@ -48,7 +48,7 @@ const (
 // it names are present, and serving it counts as a use of each.
 func (c *Cache) OpenResult(ctx context.Context, a Action, accept Accept) (*pagecache.Object, error) {
 	activity.InInstance(c.trace, a.instance())
-	object, err := c.store.Get(ctx, c.resultKey(a))
+	object, err := c.getResult(ctx, &a)
 	found, work := err == nil, time.Duration(0)
 	if found {
 		if work, err = c.checkComplete(ctx, object, a.function); errors.Is(err, errOpaque) && accept == AlsoOpaque {

@@ -63,7 +63,7 @@ func (f *frontier) close() {
 // takeFrom returns the next message of a walk. Those that the device lacks are downloaded
 // many at a time, so a walk costs a round trip for each level and not for each directory.
 func (c *Cache) takeFrom(f *frontier) (next reference) {
-	if f.fetched == 0 && c.store.HasBuckets() {
+	if f.fetched == 0 && c.store.HasOrigins() {
 		f.fetched = min(len(f.queue), fetchDirectories)
 		var downloads sync.WaitGroup
 		for _, r := range f.queue[:f.fetched] {

@@ -10,6 +10,8 @@ import (
 
 	"rackcache/frontends/bazel"
 	"rackcache/frontends/server"
+	"rackcache/origin"
+	"rackcache/pagecache"
 )
 
 // Routes returns the routes to mount.
@@ -81,7 +83,7 @@ func purge(cache *bazel.Cache, path []byte) error {
 	case blob != nil:
 		return cache.PurgeBlob(*blob)
 	default:
-		return cache.PurgeResult(action)
+		return cache.PurgeAction(action)
 	}
 }
 
@@ -105,6 +107,12 @@ func (f frontend) handle(r *server.Request) {
 }
 
 func (f frontend) serve(r *server.Request) error {
+	if via := r.Header(origin.ViaHeader); via != nil && r.IsRead() {
+		var ok bool
+		if r.Store, ok = r.Store.Via(string(via)); !ok {
+			return pagecache.ErrNotFound
+		}
+	}
 	t, _ := parsePath(r.Path)
 	digest, err := bazel.ParseHash(bazel.Guessed, t.hash)
 	switch {

@@ -1,6 +1,6 @@
 // Package bucket owns requests to S3, on the AWS SDK: their credentials, time limits,
-// retries and errors, and the ways in which compatible servers differ. It chooses no
-// bucket and keeps no statistics.
+// retries and errors, and the ways in which compatible servers differ. It reads plain HTTP
+// caches by the same rules. It chooses no bucket and keeps no statistics.
 package bucket
 
 import (
@@ -41,6 +41,9 @@ type Client struct {
 	// Attempts is AWS_MAX_ATTEMPTS, or 0.
 	Attempts int
 
+	// cache, if set, is read instead of S3, and the fields below are unused.
+	cache *httpCache
+
 	settings  Settings
 	buildable *awshttp.BuildableClient
 	transport transport
@@ -57,15 +60,17 @@ type Client struct {
 
 type connectTimeoutKey struct{}
 
+func dial(ctx context.Context, network, address string) (net.Conn, error) {
+	timeout, _ := ctx.Value(connectTimeoutKey{}).(time.Duration)
+	return (&net.Dialer{Timeout: cmp.Or(timeout, connectTimeout)}).DialContext(ctx, network, address)
+}
+
 // NewClient reads the SDK's settings. It sends no request.
 func NewClient(ctx context.Context, settings Settings) (*Client, error) {
 	c := &Client{settings: settings, looked: time.Now()}
 	c.buildable = awshttp.NewBuildableClient().WithTransportOptions(func(t *http.Transport) {
 		t.MaxIdleConns, t.MaxIdleConnsPerHost = idleConnections, idleConnections
-		t.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
-			timeout, _ := ctx.Value(connectTimeoutKey{}).(time.Duration)
-			return (&net.Dialer{Timeout: cmp.Or(timeout, connectTimeout)}).DialContext(ctx, network, address)
-		}
+		t.DialContext = dial
 	})
 	return c, c.load(ctx)
 }
@@ -112,7 +117,7 @@ func describeFiles() (description string) {
 // current returns the SDK's client, with the keys that its files hold now. A file that
 // cannot be loaded leaves the old keys in force.
 func (c *Client) current(ctx context.Context) *s3.Client {
-	if c.mu.TryLock() {
+	if c.cache == nil && c.mu.TryLock() {
 		defer c.mu.Unlock()
 		if time.Since(c.looked) > credentialsPause {
 			if c.looked = time.Now(); describeFiles() != c.files {

@@ -105,6 +105,9 @@ func (b Bucket) diagnose(err error, permission string) error {
 }
 
 func (b Bucket) causeOf(err error, permission string) string {
+	if b.cache != nil {
+		return b.cache.causeOf(err)
+	}
 	var region string
 	if match := expectedRegion.FindStringSubmatch(err.Error()); match != nil {
 		region = match[1]

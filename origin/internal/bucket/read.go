@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -22,6 +23,16 @@ type Reply struct {
 	Info
 	// Length is that of the body.
 	Length int64
+	// Sequential says that Part and Skip cannot be used.
+	Sequential bool
+	// IsWebPage says that the server calls the body HTML.
+	IsWebPage bool
+	// Resumes may be set before the first Read.
+	Resumes Resumption
+
+	// encoded and decoder are set in a reply that Decoded has made, which uses none of the fields below.
+	encoded *Reply
+	decoder io.ReadCloser
 
 	ctx    context.Context
 	bucket Bucket
@@ -36,6 +47,26 @@ type Reply struct {
 	progressAt int64
 }
 
+// A Resumption says with what a body may go on after a cut.
+type Resumption int
+
+const (
+	// SameVersion goes by the ETag, or else by the time of the last change.
+	SameVersion Resumption = iota
+	// AnyVersion suits a caller that verifies the whole.
+	AnyVersion
+	// Never suits a value whose versions cannot be told apart.
+	Never
+)
+
+// Decoded returns a reply whose body is the size bytes that a decoder makes of the rest of this one.
+// Closing it closes both.
+func (r *Reply) Decoded(size int64, decoder io.ReadCloser) *Reply {
+	decoded := &Reply{Info: r.Info, Length: size, Sequential: true, encoded: r, decoder: decoder}
+	decoded.Size = size
+	return decoded
+}
+
 // progressBytes of a body earn it a new set of attempts.
 const progressBytes = 64 << 10
 
@@ -48,6 +79,8 @@ func (b Bucket) Get(ctx context.Context, key string, part Range, limits Limits) 
 			return err
 		}
 		r.Info = b.transport.decode(got.Metadata, got.ContentLength, got.ETag, got.LastModified)
+		r.Sequential = b.cache != nil && aws.ToString(got.AcceptRanges) != "bytes"
+		r.IsWebPage = strings.HasPrefix(aws.ToString(got.ContentType), "text/html")
 		if part != (Range{}) {
 			r.Length, r.Size, err = checkRange(aws.ToString(got.ContentRange), part)
 		} else if r.Length = r.Size; got.ContentLength == nil || r.Size < 0 {
@@ -74,7 +107,7 @@ func (r *Reply) askSize() error {
 // Part begins to read a range of the same version, on a connection of its own. It returns
 // a *RangeError if the server serves no ranges.
 func (r *Reply) Part(ctx context.Context, part Range) (*Reply, error) {
-	other := &Reply{Info: r.Info, Length: part.Length, ctx: ctx, bucket: r.bucket, key: r.key, limits: r.limits, left: part}
+	other := &Reply{Info: r.Info, Length: part.Length, Resumes: r.Resumes, ctx: ctx, bucket: r.bucket, key: r.key, limits: r.limits, left: part}
 	if err := other.reconnect(false); err != nil {
 		return nil, err
 	}
@@ -89,12 +122,15 @@ func (r *Reply) Skip(length int64) {
 }
 
 // SetLimits changes those of the requests to come.
-func (r *Reply) SetLimits(limits Limits) { r.limits = limits }
+func (r *Reply) SetLimits(limits Limits) { cmp.Or(r.encoded, r).limits = limits }
 
 func (r *Reply) request(c *call, part Range) (*s3.GetObjectOutput, error) {
 	request := &s3.GetObjectInput{Bucket: &r.bucket.Name, Key: &r.key}
 	if part != (Range{}) {
 		request.Range = new(fmt.Sprintf("bytes=%d-%d", part.Offset, part.Offset+part.Length-1))
+	}
+	if r.bucket.cache != nil {
+		return r.bucket.cache.get(c.ctx, r.key, request.Range)
 	}
 	got, err := c.sdk.GetObject(c.ctx, request, func(o *s3.Options) {
 		if r.limits.PathStyle != nil {
@@ -124,8 +160,9 @@ func (r *Reply) reconnect(mayDiscard bool) error {
 			return err
 		}
 		length, size, err := checkRange(aws.ToString(got.ContentRange), r.left)
+		changed := aws.ToString(got.ETag) != r.ETag || r.ETag == "" && !aws.ToTime(got.LastModified).Equal(r.Modified)
 		switch {
-		case aws.ToString(got.ETag) != r.ETag, r.ETag == "" && !aws.ToTime(got.LastModified).Equal(r.Modified):
+		case changed && r.Resumes != AnyVersion:
 			err = ErrChanged
 		case got.ContentRange == nil && mayDiscard && aws.ToInt64(got.ContentLength) == r.Size:
 			_, err = io.CopyN(discarder{c.watchdog, r.limits.Stall}, got.Body, r.left.Offset)
@@ -159,6 +196,9 @@ func checkRange(contentRange string, part Range) (length, size int64, err error)
 
 // Read implements io.Reader.
 func (r *Reply) Read(p []byte) (int, error) {
+	if r.decoder != nil {
+		return r.decoder.Read(p)
+	}
 	for r.left.Length > 0 {
 		if r.body == nil {
 			if err := r.reconnect(true); err != nil {
@@ -178,7 +218,7 @@ func (r *Reply) Read(p []byte) (int, error) {
 		if r.left.Offset-r.progressAt >= progressBytes {
 			r.failures, r.progressAt = 0, r.left.Offset
 		}
-		if r.failures++; r.failures >= r.limits.Attempts {
+		if r.failures++; r.failures >= r.limits.Attempts || r.Resumes == Never {
 			return 0, err
 		}
 		select {
@@ -192,6 +232,9 @@ func (r *Reply) Read(p []byte) (int, error) {
 
 // Close ends the request.
 func (r *Reply) Close() error {
+	if r.decoder != nil {
+		return errors.Join(r.decoder.Close(), r.encoded.Close())
+	}
 	if r.body == nil {
 		return nil
 	}
@@ -204,7 +247,7 @@ func (r *Reply) Close() error {
 // Stat describes an object, or returns ErrNoKey.
 func (b Bucket) Stat(ctx context.Context, key string, limits Limits) (info Info, err error) {
 	err = b.retry(ctx, limits, "s3:GetObject, or s3:ListBucket for a key that is absent", func(c *call) error {
-		head, err := c.sdk.HeadObject(c.ctx, &s3.HeadObjectInput{Bucket: &b.Name, Key: &key})
+		head, err := b.head(c, key)
 		if statusOf(err) == http.StatusNotFound {
 			return ErrNoKey
 		} else if err != nil {
@@ -214,6 +257,13 @@ func (b Bucket) Stat(ctx context.Context, key string, limits Limits) (info Info,
 		return nil
 	})
 	return info, err
+}
+
+func (b Bucket) head(c *call, key string) (*s3.HeadObjectOutput, error) {
+	if b.cache != nil {
+		return b.cache.head(c.ctx, key)
+	}
+	return c.sdk.HeadObject(c.ctx, &s3.HeadObjectInput{Bucket: &b.Name, Key: &key})
 }
 
 // List visits the keys that have a prefix and come after another, in the order of their

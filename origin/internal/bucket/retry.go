@@ -45,7 +45,7 @@ func (b Bucket) retry(ctx context.Context, limits Limits, permission string, att
 		c := &call{watchdog: watch(ctx, min(limits.Answer, time.Until(deadline))), sdk: b.current(ctx)}
 		err := c.explain(attempt(c))
 		// New credentials earn one more attempt, at once.
-		again := !renewed && mayBeCredentials(err) && b.renewCredentials(c.ctx, c.sdk)
+		again := !renewed && b.cache == nil && mayBeCredentials(err) && b.renewCredentials(c.ctx, c.sdk)
 		if !c.keep {
 			c.stop()
 		}
