@@ -163,17 +163,20 @@ func (b *backing) enqueue(e *entry, l lane) error {
 	return nil
 }
 
-// dequeue removes an entry, unless another has taken its place.
-func (b *backing) dequeue(e *entry) (removed bool, err error) {
+// dequeue removes an entry, unless another has taken its place. A loss, if there is one, is counted
+// first, so that whoever sees an empty backlog also sees all that it has lost.
+func (b *backing) dequeue(e *entry, loss error) error {
 	defer b.keys.Lock(e.local.Name).Unlock()
 	current, err := b.readEntry(e.lane, e.local)
 	if errors.Is(err, errNoEntry) || err == nil && !current.version.Equal(e.version) {
-		return false, nil
+		return nil
 	} else if err != nil {
-		return false, err
+		return err
 	}
-	b.releases.revoke(e.local)
-	return true, b.local.Delete(b.id.entryKey(e.lane, e.local))
+	if b.releases.revoke(e.local); loss != nil {
+		b.countLoss(e.local, loss)
+	}
+	return b.local.Delete(b.id.entryKey(e.lane, e.local))
 }
 
 // replicate queues a client's change for every bucket. It needs the key's lock.

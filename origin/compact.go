@@ -141,10 +141,11 @@ func (b *backing) compact(names []string) (err error) {
 		return err
 	}
 	for _, e := range orphans {
-		removed, failure := b.dequeue(e)
-		if err = errors.Join(err, failure); removed && (e.task == add || e.task == replace) {
-			b.countLoss(e.local, errEvicted)
+		var loss error
+		if e.task == add || e.task == replace {
+			loss = errEvicted
 		}
+		err = errors.Join(err, b.dequeue(e, loss))
 	}
 	return err
 }

@@ -95,11 +95,10 @@ func (b *backing) work(local pagecache.Key, a attempt) error {
 	if e.task.hides() && b.stale.settle(e.path, e.written) {
 		signal(b.compactor.wake)
 	}
-	removed, err := b.dequeue(e)
-	if removed && loss != nil && e.task != confirm {
-		b.countLoss(local, loss)
+	if e.task == confirm {
+		loss = nil
 	}
-	return err
+	return b.dequeue(e, loss)
 }
 
 // upload returns a loss if the object will never arrive. The value before it goes even then.

@@ -180,6 +180,7 @@ func TestWhatIsReclaimedFirstIsCounted(t *testing.T) {
 		b.put(blob(content), content)
 	}
 	b.Churn(3 * capacity)
+	testbed.Eventually(t, "the compactor has caught up", func() bool { return b.Store.Buckets()[0].Backlog == 1 })
 	if lost := b.Store.Buckets()[0].Lost; lost != 10 {
 		t.Fatalf("during the outage %d are counted", lost)
 	}

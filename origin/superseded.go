@@ -71,7 +71,7 @@ func (u *upstream) work(e *entry, a attempt) (err error) {
 		signal(u.compactor.wake)
 	}
 	if err == nil {
-		_, err = u.dequeue(e)
+		err = u.dequeue(e, nil)
 	}
 	return err
 }

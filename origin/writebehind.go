@@ -199,12 +199,13 @@ func (b *backing) countRefusal(err error) {
 	}
 }
 
-// backlog counts all that the bucket is behind on.
+// backlog counts all that the bucket is behind on. Work passes from an audit to the queue, and from
+// there to the staleSet. Counting in that order never finds nothing while some is on its way.
 func (b *backing) backlog() int {
 	if b.readOnly() {
 		return b.queued()
 	}
-	return b.queued() + b.stale.unswept() + b.audits.length()
+	return b.audits.length() + b.queued() + b.stale.unswept()
 }
 
 func (s *shared) awaitBacklog(ctx context.Context) {

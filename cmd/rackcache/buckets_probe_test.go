@@ -74,7 +74,8 @@ func TestRotatedKeysAreTakenUp(t *testing.T) {
 	s, file := newSite(t), filepath.Join(t.TempDir(), "credentials")
 	var valid atomic.Value
 	rotate := func(key string) {
-		testbed.Must(t, os.WriteFile(file, fmt.Appendf(nil, "[default]\naws_access_key_id = %s\naws_secret_access_key = secret\n", key), 0o600))
+		testbed.Must(t, os.WriteFile(file+".new", fmt.Appendf(nil, "[default]\naws_access_key_id = %s\naws_secret_access_key = secret\n", key), 0o600))
+		testbed.Must(t, os.Rename(file+".new", file)) // The box may look at any moment.
 		valid.Store(key)
 	}
 	rotate("first")
