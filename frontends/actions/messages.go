@@ -5,9 +5,10 @@ import (
 	"encoding/json"
 	"slices"
 
-	"rackcache/frontends/internal/failure"
+	"google.golang.org/protobuf/proto"
 
-	"google.golang.org/protobuf/encoding/protowire"
+	"rackcache/frontends/actions/internal/cachepb"
+	"rackcache/frontends/internal/failure"
 )
 
 // A twirpRequest has the fields of all three methods' requests.
@@ -16,11 +17,6 @@ type twirpRequest struct {
 	restoreKeys  []string
 	size         *int64
 }
-
-// requestFields are the numbers that differ among them. Zero is a field that is not there.
-type requestFields struct{ version, size, restoreKeys protowire.Number }
-
-const keyField = 2
 
 // decodeJSON takes names in both of protobuf's spellings, and a size as a string or not.
 func (r *twirpRequest) decodeJSON(body []byte) error {
@@ -45,33 +41,33 @@ func (r *twirpRequest) decodeJSON(body []byte) error {
 	return nil
 }
 
-func (r *twirpRequest) decodeProtobuf(body []byte, fields requestFields) error {
-	for len(body) > 0 {
-		number, kind, length := protowire.ConsumeField(body)
-		if length < 0 {
-			return failure.Invalid.Errorf("the body is not a protobuf message")
-		}
-		value := body[:length]
-		_, _, tagBytes := protowire.ConsumeTag(value)
-		text, _ := protowire.ConsumeBytes(value[tagBytes:])
-		switch body = body[length:]; {
-		case kind == protowire.VarintType && number == fields.size:
-			size, _ := protowire.ConsumeVarint(value[tagBytes:])
-			r.size = new(int64(size))
-		case kind != protowire.BytesType:
-		case number == keyField:
-			r.key = string(text)
-		case number == fields.version:
-			r.version = string(text)
-		case number == fields.restoreKeys && len(r.restoreKeys) <= maxLookupKeys:
-			r.restoreKeys = append(r.restoreKeys, string(text))
-		}
+func decodeCreate(body []byte) (twirpRequest, error) {
+	var sent cachepb.CreateRequest
+	err := decodeProtobuf(body, &sent)
+	return twirpRequest{key: sent.GetKey(), version: sent.GetVersion()}, err
+}
+
+func decodeFinalize(body []byte) (twirpRequest, error) {
+	var sent cachepb.FinalizeRequest
+	err := decodeProtobuf(body, &sent)
+	return twirpRequest{key: sent.GetKey(), version: sent.GetVersion(), size: sent.SizeBytes}, err
+}
+
+func decodeLookup(body []byte) (twirpRequest, error) {
+	var sent cachepb.LookupRequest
+	err := decodeProtobuf(body, &sent)
+	return twirpRequest{key: sent.GetKey(), version: sent.GetVersion(), restoreKeys: sent.GetRestoreKeys()}, err
+}
+
+func decodeProtobuf(body []byte, into proto.Message) error {
+	if (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(body, into) != nil {
+		return failure.Invalid.Errorf("the body is not a protobuf message")
 	}
 	return nil
 }
 
 // A twirpReply is in snake case as JSON, which is all that BuildKit reads.
-type twirpReply interface{ protobuf() []byte }
+type twirpReply interface{ protobuf() proto.Message }
 
 type createReply struct {
 	OK      bool   `json:"ok"`
@@ -91,24 +87,14 @@ type lookupReply struct {
 	Key string `json:"matched_key"`
 }
 
-func (r createReply) protobuf() []byte {
-	return appendText(appendText(okField(r.OK), 2, r.URL), 3, r.Message)
+func (r createReply) protobuf() proto.Message {
+	return &cachepb.CreateReply{Ok: &r.OK, SignedUploadUrl: &r.URL, Message: &r.Message}
 }
 
-func (r finalizeReply) protobuf() []byte {
-	return appendText(appendNumber(okField(r.OK), 2, r.ID), 3, r.Message)
+func (r finalizeReply) protobuf() proto.Message {
+	return &cachepb.FinalizeReply{Ok: &r.OK, EntryId: &r.ID, Message: &r.Message}
 }
 
-func (r lookupReply) protobuf() []byte {
-	return appendText(appendText(okField(r.OK), 2, r.URL), 3, r.Key)
-}
-
-func okField(ok bool) []byte { return appendNumber(nil, 1, protowire.EncodeBool(ok)) }
-
-func appendNumber(message []byte, field protowire.Number, value uint64) []byte {
-	return protowire.AppendVarint(protowire.AppendTag(message, field, protowire.VarintType), value)
-}
-
-func appendText(message []byte, field protowire.Number, value string) []byte {
-	return protowire.AppendString(protowire.AppendTag(message, field, protowire.BytesType), value)
+func (r lookupReply) protobuf() proto.Message {
+	return &cachepb.LookupReply{Ok: &r.OK, SignedDownloadUrl: &r.URL, MatchedKey: &r.Key}
 }

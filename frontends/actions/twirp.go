@@ -5,6 +5,9 @@ import (
 	"net/http"
 	"strings"
 
+	"google.golang.org/protobuf/proto"
+
+	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
 	"rackcache/frontends/server"
 )
@@ -24,12 +27,12 @@ func refuseTwirp(r *server.Request, class *failure.Class, message string) {
 }
 
 var twirpMethods = map[string]struct {
-	fields requestFields
-	handle func(*caller, *server.Request, *twirpRequest) (twirpReply, error)
+	decodeProtobuf func([]byte) (twirpRequest, error)
+	handle         func(*caller, *server.Request, *twirpRequest) (twirpReply, error)
 }{
-	createMethod:               {requestFields{version: 3}, (*caller).createEntry},
-	"FinalizeCacheEntryUpload": {requestFields{size: 3, version: 4}, (*caller).finalizeEntry},
-	"GetCacheEntryDownloadURL": {requestFields{restoreKeys: 3, version: 4}, (*caller).getDownloadURL},
+	createMethod:               {decodeCreate, (*caller).createEntry},
+	"FinalizeCacheEntryUpload": {decodeFinalize, (*caller).finalizeEntry},
+	"GetCacheEntryDownloadURL": {decodeLookup, (*caller).getDownloadURL},
 }
 
 func (f *service) serveTwirp(r *server.Request) error {
@@ -50,9 +53,13 @@ func (f *service) serveTwirp(r *server.Request) error {
 	}
 
 	var request twirpRequest
-	err = r.Body().Receive(maxRequestBytes, func(body []byte) error {
+	err = r.Body().Receive(maxRequestBytes, func(body []byte) (err error) {
 		if isProtobuf(r) {
-			return request.decodeProtobuf(body, method.fields)
+			// At worst, every two bytes are an empty restore key.
+			if err = r.Memory.AcquireParsed(r.Context(), int64(len(body))/2*budget.ValueBytes); err == nil {
+				request, err = method.decodeProtobuf(body)
+			}
+			return err
 		}
 		if err := r.Memory.AcquireJSON(r.Context(), body); err != nil {
 			return err
@@ -77,7 +84,8 @@ func isProtobuf(r *server.Request) bool {
 
 func sendTwirp(r *server.Request, reply twirpReply) {
 	if isProtobuf(r) {
-		r.SendBytes("application/protobuf", reply.protobuf())
+		encoded, _ := proto.Marshal(reply.protobuf()) // No field is required, and proto2 does not check text.
+		r.SendBytes("application/protobuf", encoded)
 	} else {
 		server.SendJSON(r, http.StatusOK, reply)
 	}

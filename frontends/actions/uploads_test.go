@@ -9,6 +9,8 @@ import (
 	"sync"
 	"testing"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"rackcache/blockdev/testbed"
 	"rackcache/frontends/server/servertest"
 )
@@ -95,20 +97,32 @@ func TestBlocksAcrossARestart(t *testing.T) {
 	}
 }
 
+// These two spell out the fields' numbers, so that the schema is checked and not taken on trust.
+func appendNumber(message []byte, field protowire.Number, value uint64) []byte {
+	return protowire.AppendVarint(protowire.AppendTag(message, field, protowire.VarintType), value)
+}
+
+func appendText(message []byte, field protowire.Number, value string) []byte {
+	return protowire.AppendString(protowire.AppendTag(message, field, protowire.BytesType), value)
+}
+
 func TestProtobuf(t *testing.T) {
 	j := newJob(t, Settings{})
 	call := func(method string, message []byte) servertest.Reply {
 		return j.Do("POST", twirpPrefix+cacheService+method, message, "Content-Type: application/protobuf")
 	}
 	key := appendText(appendText(nil, 1, "\x08\x05"), 2, "sccache/k")
-	var reply twirpRequest // Its key is the URL, which is field 2 of a reply.
-	testbed.Must(t, reply.decodeProtobuf(call("CreateCacheEntry", appendText(key, 3, "v1")).Is(200).Has("Content-Type", "application/protobuf").Body, requestFields{}))
-	j.Put(reply.key, nil).Is(201)
+	urlOf := func(reply servertest.Reply) string {
+		fields, err := decodeCreate(reply.Body) // A reply's URL has the number of a request's key.
+		testbed.Must(t, err)
+		return fields.key
+	}
+	j.Put(urlOf(call("CreateCacheEntry", appendText(key, 3, "v1")).Is(200).Has("Content-Type", "application/protobuf")), nil).Is(201)
 	call("FinalizeCacheEntryUpload", appendText(appendNumber(key, 3, 1), 4, "v1")).Is(200, "\x08\x00\x10\x00")
 	call("FinalizeCacheEntryUpload", appendText(key, 4, "v1")).Is(200, "\x08\x01\x10")
 	lookup := appendText(appendText(appendText(nil, 2, "absent"), 3, "scc"), 4, "v1")
-	testbed.Must(t, reply.decodeProtobuf(call("GetCacheEntryDownloadURL", lookup).Is(200, "\x1a\x09sccache/k").Body, requestFields{}))
-	j.Get(reply.key).Holds(200, nil)
+	j.Get(urlOf(call("GetCacheEntryDownloadURL", lookup).Is(200, "\x1a\x09sccache/k"))).Holds(200, nil)
+	call("GetCacheEntryDownloadURL", append(lookup, strings.Repeat("\x1a\x01k", 1000)...)).Is(400, "at most 32 keys")
 	call("CreateCacheEntry", []byte("\x12\x7f")).Is(400, `"code":"invalid_argument"`)
 }
 
