@@ -13,7 +13,6 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 
 	"rackcache/frontends/internal/failure"
-	"rackcache/frontends/internal/histogram"
 	"rackcache/frontends/server"
 	"rackcache/origin"
 )
@@ -136,12 +135,12 @@ type kindMeter struct {
 	events [len(pageEvents)]server.LazyCounter
 
 	gets, heads                           requestMeter
-	bytes, pages, download, toHit, toMiss *histogram.Histogram
+	bytes, pages, download, toHit, toMiss *metrics.PrometheusHistogram
 }
 
 func newKindMeter(set *metrics.Set, label string) *kindMeter {
-	newHistogram := func(name, more string, bounds []float64) *histogram.Histogram {
-		return histogram.New(set, "cachey_"+name, label+more, bounds)
+	newHistogram := func(name, more string, bounds []float64) *metrics.PrometheusHistogram {
+		return set.NewPrometheusHistogramExt("cachey_"+name+"{"+label+more+"}", bounds)
 	}
 	return &kindMeter{
 		set: set, label: label,
@@ -155,8 +154,8 @@ func newKindMeter(set *metrics.Set, label string) *kindMeter {
 }
 
 func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
-	m.bytes.Add(float64(last - first + 1))
-	m.pages.Add(float64(pageOf(last) - pageOf(first) + 1))
+	m.bytes.Update(float64(last - first + 1))
+	m.pages.Update(float64(pageOf(last) - pageOf(first) + 1))
 	requests := &m.gets
 	if head {
 		requests = &m.heads
@@ -167,9 +166,9 @@ func (m *kindMeter) begin(head bool, first, last int64) *requestMeter {
 
 func (m *kindMeter) timeFirstPage(began time.Time, hit bool) {
 	if hit {
-		m.toHit.Add(time.Since(began).Seconds())
+		m.toHit.Update(time.Since(began).Seconds())
 	} else {
-		m.toMiss.Add(time.Since(began).Seconds())
+		m.toMiss.Update(time.Since(began).Seconds())
 	}
 }
 
@@ -193,7 +192,7 @@ func (m *kindMeter) countServed(page origin.Page) {
 
 func (m *kindMeter) countDownload(d origin.Download, clientsChoice string) {
 	m.count(pageDownload)
-	m.download.Add(d.Took.Seconds())
+	m.download.Update(d.Took.Seconds())
 	if d.FirstChoice == clientsChoice {
 		m.count(pageClientsChoice)
 	}

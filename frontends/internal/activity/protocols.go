@@ -24,7 +24,7 @@ var latencyBounds = []float64{0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.0
 // A Protocol counts the requests of one frontend over one transport.
 type Protocol struct {
 	frontend, transport string
-	latency             *histogram.Histogram
+	latency             *histogram.Readable
 	refused, failed     *metrics.Counter
 
 	hits, misses, blobHits, blobMisses atomic.Int64
@@ -43,7 +43,7 @@ func (l *Log) Protocol(frontend, transport string) *Protocol {
 	}
 	labels := fmt.Sprintf("frontend=%q,transport=%q", frontend, transport)
 	p := &Protocol{
-		frontend: frontend, transport: transport, latency: histogram.New(l.metrics, LatencyMetric, labels, latencyBounds),
+		frontend: frontend, transport: transport, latency: histogram.NewReadable(l.metrics, LatencyMetric, labels, latencyBounds),
 		refused: l.metrics.NewCounter(ErrorMetric + "{" + labels + `,outcome="refused"}`),
 		failed:  l.metrics.NewCounter(ErrorMetric + "{" + labels + `,outcome="failed"}`),
 	}
@@ -66,7 +66,7 @@ func (p *Protocol) CountBlob(hit bool) {
 }
 
 func (p *Protocol) count(took time.Duration, outcome Outcome, received, sent int64) {
-	if p.latency.Add(took.Seconds()); received > 0 {
+	if p.latency.Update(took.Seconds()); received > 0 {
 		p.received.Add(received)
 	}
 	if sent > 0 {

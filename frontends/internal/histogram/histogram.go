@@ -1,5 +1,5 @@
-// Package histogram owns a Prometheus histogram that takes no lock. The library's does,
-// and all requests would share it.
+// Package histogram owns what the metrics library's histograms lack: reading their
+// counts back, exporting counts that are kept elsewhere, and quantiles.
 package histogram
 
 import (
@@ -7,40 +7,37 @@ import (
 	"io"
 	"math"
 	"slices"
-	"sync/atomic"
+	"strconv"
+	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
 )
 
-// A Histogram is safe for concurrent use.
-type Histogram struct {
-	bounds []float64
-	counts []atomic.Uint64 // one for each bound, and one for all beyond
-	sum    atomic.Uint64   // the bits of a float64
+// A Readable is the library's histogram, with counts that can be read back.
+type Readable struct {
+	*metrics.PrometheusHistogram
+	name string
+	// alone holds only this histogram. Exporting a set is the one way that the library shows the counts.
+	alone *metrics.Set
 }
 
-// New returns a histogram that a set exports.
-func New(set *metrics.Set, name, labels string, bounds []float64) *Histogram {
-	h := &Histogram{bounds: bounds, counts: make([]atomic.Uint64, len(bounds)+1)}
-	set.RegisterMetricsWriter(func(w io.Writer) { Write(w, name, labels, bounds, h.Counts(), math.Float64frombits(h.sum.Load())) })
-	return h
-}
-
-// Add counts a value.
-func (h *Histogram) Add(value float64) {
-	i, _ := slices.BinarySearch(h.bounds, value)
-	h.counts[i].Add(1)
-	for added := false; !added; {
-		sum := h.sum.Load()
-		added = h.sum.CompareAndSwap(sum, math.Float64bits(math.Float64frombits(sum)+value))
-	}
+// NewReadable returns a histogram that a set exports.
+func NewReadable(set *metrics.Set, name, labels string, bounds []float64) *Readable {
+	alone := metrics.NewSet()
+	set.RegisterMetricsWriter(alone.WritePrometheus)
+	return &Readable{alone.NewPrometheusHistogramExt(name+"{"+labels+"}", bounds), name, alone}
 }
 
 // Counts returns how many values each bound was the first to hold, and then how many none did.
-func (h *Histogram) Counts() []int64 {
-	counts := make([]int64, len(h.counts))
-	for i := range counts {
-		counts[i] = int64(h.counts[i].Load())
+func (h *Readable) Counts() (counts []int64) {
+	var text strings.Builder
+	h.alone.WritePrometheus(&text)
+	var below int64
+	for line := range strings.Lines(text.String()) {
+		if strings.HasPrefix(line, h.name+"_bucket{") {
+			upTo, _ := strconv.ParseInt(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 10, 64)
+			counts, below = append(counts, upTo-below), upTo
+		}
 	}
 	return counts
 }
