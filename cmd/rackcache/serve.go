@@ -138,7 +138,7 @@ func (s *service) load(logger *slog.Logger) error {
 	}
 	s.jobs, jobsError = c.Actions.verifier(s.Logger)
 	s.runners, runnersError = c.Actions.runnerSecret()
-	if err := errors.Join(certificateError, gateError, jobsError, runnersError, s.loadAssetCredentials(c.Assets.AssetNetrc), origin.Check(c.Buckets.Origin, nil)); err != nil {
+	if err := errors.Join(certificateError, gateError, jobsError, runnersError, s.loadAssetCredentials(c.Assets.AssetNetrc), bazelgrpc.CheckLibrary(), origin.Check(c.Buckets.Origin, nil)); err != nil {
 		return err
 	}
 	bridged := s.Options

@@ -55,8 +55,15 @@ type Server struct {
 func NewServer(options Options) *Server {
 	options.Budget = cmp.Or(options.Budget, budget.New(budget.DefaultBytes))
 	server.Describe(options.Metrics, server.Counter, "rackcache_grpc_requests_total", "gRPC calls, by their outcome.")
-	return &Server{options: options, meter: server.NewMeter(options.Metrics, options.Frontend), Server: grpc.NewServer(
+	return &Server{options: options, meter: server.NewMeter(options.Metrics, options.Frontend), Server: grpc.NewServer(append(transportOptions(),
 		grpc.Creds(newHandshaker(&options)),
+		grpc.NumStreamWorkers(warmGoroutines),
+	)...)}
+}
+
+// transportOptions are shared with the server that CheckLibrary tries.
+func transportOptions() []grpc.ServerOption {
+	return []grpc.ServerOption{
 		grpc.ForceServerCodecV2(newCodec()),
 		experimental.BufferPool(budget.Scratch),
 		grpc.StaticStreamWindowSize(streamWindowBytes),
@@ -66,10 +73,9 @@ func NewServer(options Options) *Server {
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.MaxRecvMsgSize(budget.SmallBytes), // Only generated services use RecvMsg.
 		grpc.MaxHeaderListSize(maxMetadataBytes),
-		grpc.NumStreamWorkers(warmGoroutines),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: server.IdleTimeout, Timeout: server.StallTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Nanosecond, PermitWithoutStream: true}),
-	)}
+	}
 }
 
 // A Method handles the calls of one name.

@@ -31,6 +31,11 @@ const (
 //go:linkname requestRead google.golang.org/grpc/internal/transport.(*ServerStream).requestRead
 func requestRead(stream unsafe.Pointer, bytes int)
 
+// addCredit is safe only for the type of stream that CheckLibrary insists on.
+func addCredit(stream transportStream, bytes int) {
+	requestRead(reflect.ValueOf(stream).UnsafePointer(), bytes)
+}
+
 type window struct {
 	// expected is how much more the client is thought to send.
 	expected int64
@@ -71,7 +76,7 @@ func (c *Call) widen() {
 	for w.step, step = 0, min(step, coming); step > streamWindowBytes; step /= 2 {
 		if c.Memory.TryAcquire(step) {
 			w.step, w.unused, w.issued = step, step, time.Now()
-			requestRead(reflect.ValueOf(c.transport).UnsafePointer(), int(step))
+			addCredit(c.transport, int(step))
 			return
 		}
 	}
