@@ -32,7 +32,7 @@ func (r *run) compareAll() error {
 	if err != nil {
 		return err
 	}
-	if err := r.compareRows(slices.Concat(r.rows(logins, token), r.compiledCodeRows(), r.tlsRows(cert))); err != nil {
+	if err := r.compareRows(slices.Concat(r.rows(logins, token), r.compiledCodeRows(), r.tlsRows(cert), r.coldRows())); err != nil {
 		return err
 	}
 	return r.besideNginx(origin)

@@ -52,7 +52,7 @@ func selectCubic() error {
 	if current, err := congestionControl(); err != nil || current == "cubic" {
 		return err
 	}
-	if !installed("ip") || unix.Unshare(unix.CLONE_NEWNET) != nil {
+	if inNamespace := installed("ip") && unix.Unshare(unix.CLONE_NEWNET) == nil; !inNamespace {
 		fmt.Fprintln(os.Stderr, "bench: CUBIC is not this machine's default, and to select it takes root and the ip command")
 		return nil
 	}

@@ -1,5 +1,7 @@
 package main
 
+import "fmt"
+
 // A row is one kind of work, done by several contenders. The first is ours, and
 // the targets are ratios to those that follow.
 type row struct {
@@ -77,4 +79,16 @@ func (r *run) rows(logins, token string) []row {
 		beside("/kv/ PUT", 4*kib, 1, writing, overHTTP("/kv/", "")),
 		beside("With a token, HTTP GET", 4*kib, 0.95, readOnly, overHTTP("/cas/", "Authorization: Bearer "+token+"\r\n"), "--auth-file", logins),
 	}
+}
+
+// coldRows have no peer, so they are run only beside the build that -earlier names.
+func (r *run) coldRows() (rows []row) {
+	if r.earlier == "" {
+		return nil
+	}
+	for _, size := range readSizes {
+		box := r.rackcache("--memory", fmt.Sprint(coldMemory))
+		rows = append(rows, row{sized("Cold GET", size), readOnly, inFlight(size), nil, alike(coldDownloads(bazelHTTP, size), box)})
+	}
+	return rows
 }

@@ -63,10 +63,10 @@ func (r *run) turnsOfLength(newLimit func() func() bool, contenders []contender,
 				}
 				return nil
 			})
-			if othersError = startFrom(i + 1); othersError != nil || w.finish == nil {
-				return nil
+			if othersError = startFrom(i + 1); othersError == nil && w.finish != nil {
+				return w.finish()
 			}
-			return w.finish()
+			return nil
 		})
 		return errors.Join(othersError, err)
 	}
