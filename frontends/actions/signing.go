@@ -1,7 +1,9 @@
 package actions
 
 import (
+	"bytes"
 	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"net/url"
 	"strconv"
@@ -69,7 +71,8 @@ func (c *cache) downloadURL(r *server.Request, archive origin.Key) string {
 
 // archiveAt reads a path that downloadURL has made.
 func archiveAt(path []byte) (archive origin.Key, id uint64) {
-	var hash []byte
-	_, _ = fmt.Sscanf(string(path), downloadPrefix+"%x/%d.tgz", &hash, &id)
+	digits, file, _ := bytes.Cut(path[len(downloadPrefix):], []byte("/"))
+	hash, _ := hex.AppendDecode(make([]byte, 0, halfBytes+8), digits)
+	id, _ = strconv.ParseUint(string(bytes.TrimSuffix(file, []byte(".tgz"))), 10, 64)
 	return archives.Key(binary.BigEndian.AppendUint64(hash, id)), id
 }
