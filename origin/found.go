@@ -21,7 +21,7 @@ type Finder func(*BoundStore, context.Context, Key) (Found, error)
 // A Found is an object on the device, or one that is still in a bucket. It must be closed,
 // and is not safe for concurrent use.
 type Found struct {
-	// Local is nil for an object that is not on the device yet.
+	// Local is nil for an object that is not on the device yet, or may not stay there while it is read.
 	Local  *pagecache.Object
 	remote *stream
 }

@@ -50,6 +50,17 @@ func (s *BoundStore) Get(ctx context.Context, key Key) (*pagecache.Object, error
 // Open is Get for a caller that passes the bytes on. A large object from a bucket is
 // readable as it arrives, and one that the device cannot take is passed through.
 func (s *BoundStore) Open(ctx context.Context, key Key) (Found, error) {
+	found, err := s.open(ctx, key)
+	if found.Local == nil || key.Space.Verify == nil || !s.replicates(key) || found.Size() <= s.MaxObjectBytes()/2 {
+		return found, err
+	}
+	// Reclaim cannot keep several blobs of over a quarter of the device for their readers.
+	// As a stream, one that is evicted meanwhile goes on from a bucket.
+	t := s.flights.finishedTransfer(found.Local)
+	return Found{remote: &stream{read: s.newRead(key, pagecache.ErrNotFound), ctx: ctx, info: t.info, transfer: t}}, nil
+}
+
+func (s *BoundStore) open(ctx context.Context, key Key) (Found, error) {
 	object, err := s.GetLocal(key)
 	if err == nil || !s.replicates(key) {
 		return Found{Local: object}, err

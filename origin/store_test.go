@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"strings"
@@ -338,5 +339,30 @@ func TestTenantsShareNothing(t *testing.T) {
 	got, _, _ := read(b.another(t).of("team"), value("k"))
 	if keys := b.s3.Keys("one"); string(got) != "theirs" || !slices.Equal(keys, []string{"p/namespaces/team/v/k"}) {
 		t.Fatalf("got %q from %v", got, keys)
+	}
+}
+
+func TestALargeBlobThatIsEvictedDuringItsReadGoesOnFromTheBucket(t *testing.T) {
+	const size = 5 * testbed.MiB
+	s3 := origintest.New(t, "one")
+	b := box{servertest.New(t, 16*testbed.MiB, s3.Address("one/p")), s3}
+	var readers []io.Reader
+	for i := range 4 { // Together they are more than the device can keep for them.
+		content := testbed.Content(i, size)
+		b.put(blob(content), content)
+		b.AwaitBuckets()
+		found, err := b.of("").Open(t.Context(), blob(content))
+		testbed.Must(t, err)
+		defer found.Close()
+		reader, start := found.NewReader(0, size), make([]byte, 1000)
+		defer reader.Close()
+		_, err = io.ReadFull(reader, start)
+		testbed.Must(t, err)
+		readers = append(readers, io.MultiReader(bytes.NewReader(start), reader))
+	}
+	for i, reader := range readers {
+		if got, err := io.ReadAll(reader); !bytes.Equal(got, testbed.Content(i, size)) {
+			t.Errorf("blob %d: got %d bytes: %v", i, len(got), err)
+		}
 	}
 }

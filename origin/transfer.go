@@ -64,6 +64,15 @@ func (f *flight) receive(won *attemptBody) error {
 	return err
 }
 
+// finishedTransfer takes over a blob on the device, for one reader. The blob counts against
+// the room for transfers, so that further large downloads are passed through.
+func (f *flights) finishedTransfer(whole *pagecache.Object) *transfer {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.transferBytes += whole.Size()
+	return &transfer{flights: f, info: bucket.Info{Size: whole.Size()}, whole: whole, users: 1}
+}
+
 func (t *transfer) Write(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
