@@ -308,6 +308,8 @@ func (b *backing) require(store *BoundStore, key Key) error {
 	switch {
 	case err != nil:
 		return err
+	case b.isBehindOn(t.local): // It was deleted during the steps above. The next attempt finds its tombstone.
+		return bucket.ErrChanged
 	case held != nil && !b.isDamaged(t.path, *held):
 		return b.renewIfOld(t, store.caller.Tenant, *held)
 	}

@@ -290,3 +290,26 @@ func TestAReaderAddsNothingToABucket(t *testing.T) {
 		t.Fatal(reply, s.Requests("PUT"))
 	}
 }
+
+func TestAResultStaysOutOfABucketIfItsBlobIsPurgedOnTheWay(t *testing.T) {
+	s, logins := newSite(t), newLogins(t)
+	b, output := s.box("--auth-file", logins.path, "--anonymous", "write"), []byte("an output")
+	b.Put(cas(output), output).Is(200)
+	b.awaitBuckets()
+	// The look at the blob that comes before the result's upload waits for the purge.
+	looking, purged := make(chan struct{}), make(chan struct{})
+	s.fail(firstOf(1, about("HEAD", cas(output))), func(w http.ResponseWriter, _ *http.Request, pass func(http.ResponseWriter)) {
+		close(looking)
+		<-purged
+		pass(w)
+	})
+	b.Put(actionPath(1), resultOf(t, output)).Is(200)
+	<-looking
+	reply := b.Do("DELETE", "/purge"+cas(output), nil, bearer(logins.admin))
+	close(purged)
+	reply.Is(204)
+	b.awaitBuckets()
+	if lost, keys := b.bucketMetric("lost_uploads_total"), s.Keys("cache"); lost != 0 || len(keys) != 0 {
+		t.Fatalf("%d uploads count as lost, and the bucket has %v", lost, keys)
+	}
+}
