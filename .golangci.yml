@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [clients, packages]
+  build-tags: [clients, packages, soak]
 linters:
   default: standard
   enable: [bodyclose, errorlint, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars, wastedassign]

@@ -25,6 +25,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 )
 
 // A link is a client of every protocol. Unlike a box's own it returns errors, as
@@ -217,6 +218,27 @@ func (l link) getBatch(content []byte) ([]byte, error) {
 		return nil, classify(err)
 	}
 	return reply.GetResponses()[0].GetData(), classify(status.ErrorProto(reply.GetResponses()[0].GetStatus()))
+}
+
+// putResult stores content as a blob, and an action result that names it.
+func (l link) putResult(content []byte) error {
+	result, err := proto.Marshal(&repb.ActionResult{OutputFiles: []*repb.OutputFile{{Path: "out", Digest: digestOf(content)}}})
+	if err = cmp.Or(err, l.writeStream(content)); err != nil {
+		return err
+	}
+	return failure(l.do("PUT", "/ac/"+nameOf(content), result))
+}
+
+func (l link) getResult(content []byte) ([]byte, error) {
+	var result repb.ActionResult
+	body, err := l.do("GET", "/ac/"+nameOf(content), nil)
+	if err = cmp.Or(err, proto.Unmarshal(body, &result)); err != nil {
+		return nil, err
+	} else if len(result.GetOutputFiles()) != 1 {
+		return nil, fmt.Errorf("the result is %v", &result)
+	}
+	output := result.GetOutputFiles()[0].GetDigest()
+	return l.read(fmt.Sprintf("blobs/%s/%d", output.GetHash(), output.GetSizeBytes()))
 }
 
 func artifactBody(content []byte) []byte {

@@ -146,7 +146,7 @@ func stalls(t *testing.T, l link, large []byte) (requests []string) {
 	for _, p := range protocols[:5] {
 		testbed.Must(t, p.put(l, large))
 	}
-	reserved, reserveError := l.reserve("stalled")
+	reserved, reserveError := l.reserve("stalled-" + nameOf(large))
 	signed, err := l.locate(large)
 	testbed.Must(t, errors.Join(reserveError, err))
 	put("PUT", cas([]byte("never")), "", large)
@@ -193,13 +193,18 @@ func serveCapped(t *testing.T, variables []string, arguments ...string) box {
 	return b
 }
 
-func (b box) keptPromise6() {
+func (b box) peakRSS() int {
 	b.t.Helper()
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", b.cmd.Process.Pid))
 	testbed.Must(b.t, err)
-	peak, _ := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
-	bound := smallMemory + allowance + b.metric("rackcache_store_index_bytes")
-	if b.t.Logf("the peak RSS is %d MiB, of %d", peak>>10, bound>>20); peak<<10 > bound {
+	kibibytes, _ := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
+	return kibibytes * testbed.KiB
+}
+
+func (b box) keptPromise6() {
+	b.t.Helper()
+	peak, bound := b.peakRSS(), smallMemory+allowance+b.metric("rackcache_store_index_bytes")
+	if b.t.Logf("the peak RSS is %d MiB, of %d", peak>>20, bound>>20); peak > bound {
 		b.t.Error("promise 6 is broken")
 	}
 }

@@ -38,6 +38,7 @@ type S3 struct {
 	t       testing.TB
 	backend *s3mem.Backend
 	handler http.Handler
+	server  *httptest.Server
 
 	mu       sync.Mutex // guards the fields below
 	faults   map[string]Fault
@@ -73,8 +74,11 @@ func (s *S3) listen() {
 		server.CloseClientConnections()
 		server.Close()
 	})
-	s.URL = server.URL
+	s.URL, s.server = server.URL, server
 }
+
+// CutConnections closes all that clients have open, idle or not.
+func (s *S3) CutConnections() { s.server.CloseClientConnections() }
 
 // Variables keep the AWS SDK to one endpoint, and from the machine's own identity.
 func Variables(endpoint string) []string {
