@@ -203,3 +203,7 @@ func (b box) awaitBuckets(headers ...string) {
 	pending := regexp.MustCompile(`"backlog":[1-9]`)
 	testbed.Eventually(b.t, "the backlog is empty", func() bool { return !pending.Match(b.Get("/status", headers...).Is(200).Body) })
 }
+
+func serveWithBucket(t *testing.T, s3 *origintest.S3, arguments ...string) box {
+	return awaitReady(launch(t, command(origintest.Variables(s3.URL), append(arguments, "--listen", "127.0.0.1:0", "--memory", "64MiB", "--origin", "s3://cache/p")...)))
+}

@@ -187,6 +187,27 @@ func (u *uploader) crashed(durableUntil time.Time) {
 	}
 }
 
+// startDownloader has the box download archives, and then find them by their checksums alone.
+func (st *stage) startDownloader() {
+	l, mirror, random := st.dial(st.box.Address), newFileServer(st.t), st.newRandom()
+	mirror.Config.SetKeepAlivesEnabled(false)
+	st.repeat(500*time.Millisecond, func() {
+		content := st.contents.take(anySize(random), false)
+		checksum := integrity("sha384", content)
+		for _, urls := range [][]string{{mirror.add("/archive", content)}, nil} {
+			reply, err := l.fetchBlob(l.context(), assetAt(checksum, urls...))
+			if !st.succeeded("FetchBlob", err) {
+				return
+			}
+			got, err := l.read(fmt.Sprintf("blobs/%s/%d", reply.GetBlobDigest().GetHash(), reply.GetBlobDigest().GetSizeBytes()))
+			if st.succeeded("a download's blob", err) {
+				st.verify("a download", got, content)
+				st.counts.downloads.Add(1)
+			}
+		}
+	})
+}
+
 const probedBytes, probeBytes = 4 * testbed.MiB, 4 * testbed.KiB
 
 // storeProbed stores the values that the probe reads from. On large devices they are twice the box's memory.

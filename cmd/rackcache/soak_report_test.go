@@ -16,7 +16,7 @@ import (
 type soakCounts struct {
 	verifiedBytes, uploads, cutUploads, survivors, changes, latestVersions, keptByUse, edgeSizes atomic.Int64
 	slowTransfers, pausedDownloads, stalledConnections                                           atomic.Int64
-	bucketUploads, bucketReads, fetches, bucketFaults                                            atomic.Int64
+	bucketUploads, bucketReads, fetches, downloads, bucketFaults                                 atomic.Int64
 	compressedBytes, evictions, reloads, stops, kills                                            atomic.Int64
 	// These misses break no promise.
 	lostInDoubt, evictedInTime atomic.Int64
@@ -44,6 +44,7 @@ func (c *soakCounts) required() []namedCount {
 		{"objects written to the bucket", &c.bucketUploads},
 		{"blobs read from the bucket", &c.bucketReads},
 		{"ranges by /fetch", &c.fetches},
+		{"archives by FetchBlob", &c.downloads},
 		{"faults of the bucket", &c.bucketFaults},
 		{"bytes that the box compressed", &c.compressedBytes},
 		{"evictions", &c.evictions},

@@ -116,7 +116,7 @@ func (s *soak) certificatePath() string { return filepath.Join(s.stateDirectory,
 
 func (s *soak) startStage(t *testing.T, plan stagePlan) *stage {
 	arguments := append(onDisks(s.devices...), "--listen", "127.0.0.1:0", "--fetch-listen", "127.0.0.1:0", "--memory", fmt.Sprint(s.memoryBytes),
-		"--auth-file", s.logins.path, "--origin", s.bucket.Address("cache").String())
+		"--auth-file", s.logins.path, "--asset-allow", "127.0.0.1", "--origin", s.bucket.Address("cache").String())
 	if plan.tls {
 		writeCertificate(t, s.certificatePath())
 		arguments = append(arguments, "--tls-cert", s.certificatePath(), "--tls-key", s.certificatePath())
@@ -221,6 +221,7 @@ func (st *stage) startClients() {
 	st.startProbe()
 	st.startSlowClients()
 	st.startBucketReaders()
+	st.startDownloader()
 }
 
 // isAhead reports whether uploads should wait, so that every lap has the same load.
