@@ -26,6 +26,7 @@ type commandLine struct {
 	Entry       entryCommand        `cmd:"" help:"Show who wrote an entry, or why it is absent."`
 	Usage       usageCommand        `cmd:"" help:"Show stored bytes and traffic by namespace, login and tool."`
 	Purge       purgeCommand        `cmd:"" help:"Remove one entry, or all that one writer has stored."`
+	Import      importCommand       `cmd:"" help:"Upload a directory of bazel-remote's, or Bazel's --disk_cache, to a running box. Only reads it."`
 	Config      configCommand       `cmd:"" help:"Work with the settings."`
 	Token       tokenCommand        `cmd:"" help:"Manage the tokens of an auth file."`
 	Format      formatCommand       `cmd:"" help:"Make an empty store on a device or in a file."`
