@@ -35,6 +35,7 @@ type status struct {
 	Clients       []recipes.Recipe `json:"clients"`
 	// History is the latest samples, oldest first, for those who ask with ?history.
 	History []sample `json:"history,omitempty"`
+	bazelRemoteStatus
 }
 
 type storeStatus struct {
@@ -168,6 +169,7 @@ func (f *Frontend) serveStatus(r *server.Request) {
 			reply.Sizing = describeSizing(store, new(store.Stats()), log)
 		}
 	}
+	reply.bazelRemoteStatus = describeAsBazelRemote(f.version, reply.Store)
 	if r.HTTP.QueryArgs().Has("history") {
 		f.history.mu.Lock()
 		reply.History = slices.Clone(f.history.samples)
