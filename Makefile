@@ -3,7 +3,7 @@ BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/node_modules/.bin:$(PATH)
 
-.PHONY: build helpers run test test-race test-clients test-package torture lint fuzz generate recipes bench stage install package package-one clean
+.PHONY: build helpers run test test-race test-clients test-package torture lint fuzz generate recipes bench stage stage-image image install package package-one clean
 
 build:
 	$(BUILD) -o bin/rackcache ./cmd/rackcache
@@ -32,6 +32,7 @@ test-clients:
 
 test-package: package
 	.ci/install package-test
+	$(MAKE) stage-image
 	rm -rf dist/later
 	$(MAKE) package-one ARCH=$(shell go env GOARCH) FORMATS=deb VERSION=999.0.0 OUT=dist/later
 	go test -count=1 -timeout 40m -tags packages -v ./packaging
@@ -81,7 +82,7 @@ stage: build
 	install -Dm644 systemd/rackcache.sysusers $(USR)/lib/sysusers.d/rackcache.conf
 	install -Dm644 -t $(USR)/lib/udev/rules.d systemd/90-rackcache.rules
 	install -Dm644 -t $(USR)/share/doc/rackcache docs/*.md packaging/dashboard.json packaging/alerts.yml packaging/haproxy.cfg \
-		frontends/admin/internal/recipes/preload.cjs
+		packaging/bazel-remote-rules.yml frontends/admin/internal/recipes/preload.cjs
 	mkdir -p $(USR)/share/man/man1 $(USR)/share/bash-completion/completions
 	bin/rackcache generate man | gzip -9n >$(USR)/share/man/man1/rackcache.1.gz
 	bin/rackcache generate bash >$(USR)/share/bash-completion/completions/rackcache
@@ -99,6 +100,20 @@ package:
 	rm -f dist/*.deb dist/*.rpm
 	$(MAKE) package-one ARCH=amd64
 	$(MAKE) package-one ARCH=arm64
+
+# stage-image lays out under dist/image all that packaging/Containerfile copies.
+CA_CERTIFICATES ?= /etc/ssl/certs/ca-certificates.crt
+stage-image:
+	rm -rf dist/image
+	GOOS=linux GOARCH=$(ARCH) $(BUILD) -o dist/image/root/usr/bin/rackcache ./cmd/rackcache
+	install -Dm644 $(CA_CERTIFICATES) dist/image/root/etc/ssl/certs/ca-certificates.crt
+	mkdir -p dist/image/volume/data
+	chmod -R u=rwX,go=rX dist/image
+
+# For example: make image BUILDER=docker
+BUILDER ?= buildah
+image: stage-image
+	$(BUILDER) build -f packaging/Containerfile -t rackcache:$(VERSION) -t rackcache:latest dist/image
 
 FORMATS ?= deb rpm
 OUT ?= dist

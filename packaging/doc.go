@@ -1,3 +1,4 @@
 // Package packaging owns the deb and rpm recipes, their scripts, the default
-// settings, the dashboard and the alert rules. Its only code is their test.
+// settings, the container image, the dashboard and the rules for Prometheus.
+// Its only code is their test.
 package packaging

@@ -131,6 +131,7 @@ func TestDeb(t *testing.T) {
 
 	m := boot(t, root, device, second)
 	says(t, m.run("dpkg -i /root/first.deb; rackcache status; ls -l /var/lib/rackcache/"), "of 1.0 GiB", "rackcache rackcache 1073741824")
+	says(t, m.run("cat /usr/share/doc/rackcache/bazel-remote-rules.yml"), "record: bazel_remote_")
 	says(t, m.run("zcat /usr/share/man/man1/rackcache.1.gz"), `\-\-disk\-path`)
 	says(t, m.run(`. /usr/share/bash-completion/completions/rackcache; COMP_WORDS=(rackcache token add --ro); COMP_CWORD=3; _rackcache; echo "${COMPREPLY[@]}"`), "--role")
 	testbed.Run(t, "cmp", "-n", "600MiB", disk, "/dev/zero")
