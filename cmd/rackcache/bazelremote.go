@@ -6,9 +6,9 @@ import (
 )
 
 // bazelRemoteSettings says what takes the place of each setting of bazel-remote's, which
-// is the cache that new users are likeliest to come from.
+// is the cache that new users are likeliest to come from. docs/bazel-remote.md has the same table.
 var bazelRemoteSettings = []struct{ names, advice string }{
-	{`dir`, "use disk-path"},
+	{`dir`, "use disk-path, with another directory, and copy this one with rackcache import"},
 	{`max-size(-hard-limit)?`, "use disk-capacity, with a unit, as in 100GiB"},
 	{`host|http-address|grpc-address|grpc-port`, "use listen, such as :8080, which serves HTTP and gRPC on one port"},
 	{`config-file`, "use config, which is a TOML file"},
@@ -20,11 +20,14 @@ var bazelRemoteSettings = []struct{ names, advice string }{
 	{`storage-mode`, "use compress"},
 	{`access-log-level`, "use access-log"},
 	{`disable-grp[cs]-ac-deps-check`, `use bazel-completeness, set to "off"`},
-	{`s3-.*`, "use origin, as in s3://bucket/prefix?endpoint=https://host"},
+	{`s3-.*`, "use origin, as in s3://bucket/prefix?endpoint=https://host, and add &layout=bazel-remote to read what it has written"},
+	{`http-proxy(-.*)?`, "use origin, as in http://host:8080, which reads through that cache and never writes to it"},
+	{`experimental-remote-asset-api`, "use asset-allow to name the hosts that may be downloaded from, as that API is always on"},
+	{`enable-ac-key-instance-mangling`, `use bazel-instance-fallback, set to "mangled", to find the results that it has stored; instances are always apart here`},
 	{`profile-(address|host|port)`, "remove it, as admins always have /debug/pprof/"},
-	{`enable-endpoint-metrics|enable-ac-key-instance-mangling`, "remove it, as that is always on"},
-	{`(ldap|gcs|azblob|http-proxy|grpc-proxy)(-.*)?|(idle|http-read|http-write)-timeout|max-(proxy-)?blob-size|max-queued-uploads|num-uploaders|` +
-		`zstd-implementation|min-tls-version|log-timezone|disable-http-ac-validation|http-metrics-prefix|experimental-remote-asset-api`,
+	{`enable-endpoint-metrics|disable-http-ac-validation`, "remove it, as that is always so here"},
+	{`(ldap|gcs|azblob|grpc-proxy)(-.*)?|(idle|http-read|http-write)-timeout|max-(proxy-)?blob-size|max-queued-uploads|num-uploaders|` +
+		`zstd-implementation|min-tls-version|log-timezone|http-metrics-prefix`,
 		"remove it, as there is no such setting here"},
 }
 
