@@ -306,6 +306,23 @@ func TestImportWaitsForABucket(t *testing.T) {
 	}
 }
 
+func TestImportDoesNotWaitForAnUpstream(t *testing.T) {
+	s3 := origintest.Start(t, "old")
+	s3.SetFault("old", origintest.Fail)
+	for _, upstream := range []string{s3.URL + "/old", s3.Address("old").String() + "&layout=bazel-remote"} {
+		b := awaitReady(launch(t, command(origintest.Variables(s3.URL), append(newDisk(t, "24MiB"), "--listen=127.0.0.1:0", "--memory=64MiB", "--origin", upstream)...)))
+		b.Put(someAction, resultNaming(t)).Is(200) // The box would like to ask the upstream about this.
+		old := newOldCache(t, zstdLayout)
+		for seed := range 30 {
+			old.addBlob(testbed.Content(seed, testbed.MiB))
+		}
+		// It keeps nothing for the box either.
+		if report := imports(t, old.root, b.URL); report.Blobs.TooOld == 0 {
+			t.Fatal(report)
+		}
+	}
+}
+
 func TestImportFillsTheBoxAlthoughItsOriginHasEverything(t *testing.T) {
 	s3, old := origintest.Start(t, "cache"), newOldCache(t, plainLayout)
 	b := awaitReady(launch(t, command(origintest.Variables(s3.URL), "--listen=127.0.0.1:0", "--memory=64MiB", "--origin", s3.Address("cache").String())))

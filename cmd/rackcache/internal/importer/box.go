@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -48,8 +49,8 @@ type box struct {
 	login      login
 
 	capacityBytes, maxBlobBytes int64
-	// hasOrigins says that buckets or other caches stand behind the box.
-	hasOrigins bool
+	// hasOrigins says that buckets or other caches stand behind the box, and hasBuckets that it writes to one of them.
+	hasOrigins, hasBuckets bool
 }
 
 // A login is the value of the Authorization header, or empty.
@@ -125,6 +126,7 @@ func (b *box) learnLimits(ctx context.Context) error {
 		return fmt.Errorf("%s lets this login only read; set RACKCACHE_TOKEN to a token with the role write", b.baseURL)
 	}
 	b.capacityBytes, b.maxBlobBytes, b.hasOrigins = state.Store.CapacityBytes, offer.GetCacheCapabilities().GetMaxCasBlobSizeBytes(), len(state.Buckets) > 0
+	b.hasBuckets = slices.ContainsFunc(state.Buckets, bucketStatus.isWritten)
 	return nil
 }
 
@@ -150,6 +152,11 @@ type bucketStatus struct {
 	Backlog  int64  `json:"backlog"`
 	Uploaded int64  `json:"uploaded"`
 	Lost     int64  `json:"lost"`
+}
+
+// isWritten tells a backing bucket from an upstream, which is only read.
+func (b bucketStatus) isWritten() bool {
+	return strings.HasPrefix(b.Name, "s3://") && !strings.Contains(b.Name, "layout=bazel-remote")
 }
 
 func (b *box) status(ctx context.Context) (boxStatus, error) {

@@ -94,7 +94,7 @@ func (i *Import) Run(ctx context.Context) (err error) {
 	if entries, err = i.order(ctx, entries); err != nil {
 		return err
 	}
-	if i.box.hasOrigins {
+	if i.box.hasBuckets {
 		// A bucket is sent a result only if the box has the blobs that it names.
 		results := slices.DeleteFunc(slices.Clone(entries), (*entry).isBlob)
 		if err := i.sendAll(ctx, slices.DeleteFunc(entries, func(e *entry) bool { return !e.isBlob() })); err != nil {
@@ -119,7 +119,7 @@ func (i *Import) sendAll(ctx context.Context, entries []*entry) error {
 	for len(entries) > 0 {
 		batch, bytes := firstBatch(entries)
 		entries = entries[len(batch):]
-		if unreplicated += bytes; i.box.hasOrigins && unreplicated > i.box.capacityBytes/unreplicatedShare {
+		if unreplicated += bytes; i.box.hasBuckets && unreplicated > i.box.capacityBytes/unreplicatedShare {
 			if err := i.awaitBuckets(sending); err != nil {
 				senders.Go(func() error { return err })
 				break
@@ -190,7 +190,7 @@ func (i *Import) awaitBuckets(ctx context.Context) error {
 			if _, known := goals[b.Name]; !known {
 				goals[b.Name] = b.Uploaded + b.Lost + b.Backlog
 			}
-			return b.Backlog == 0 || b.Uploaded+b.Lost >= goals[b.Name]
+			return !b.isWritten() || b.Backlog == 0 || b.Uploaded+b.Lost >= goals[b.Name]
 		})
 		if len(behind) == 0 {
 			return nil

@@ -38,7 +38,7 @@ func (i *Import) order(ctx context.Context, entries []*entry) ([]*entry, error) 
 	slices.SortFunc(entries, func(a, b *entry) int {
 		return cmp.Or(cmp.Compare(a.used, b.used), cmp.Compare(a.folder.kind, b.folder.kind))
 	})
-	if i.box.hasOrigins { // A bucket keeps what the box evicts.
+	if i.box.hasBuckets { // A bucket keeps what the box evicts.
 		return entries, nil
 	}
 	tooOld := countTooOld(entries, i.box.capacityBytes)
