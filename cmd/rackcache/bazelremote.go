@@ -21,7 +21,7 @@ var bazelRemoteSettings = []struct{ names, advice string }{
 	{`access-log-level`, "use access-log"},
 	{`disable-grp[cs]-ac-deps-check`, `use bazel-completeness, set to "off"`},
 	{`s3-.*`, "use origin, as in s3://bucket/prefix?endpoint=https://host, and add &layout=bazel-remote to read what it has written"},
-	{`http-proxy(-.*)?`, "use origin, as in http://host:8080, which reads through that cache and never writes to it"},
+	{`http-proxy(-.*)?`, "use origin, as in http://host:8080?layout=bazel-remote, which reads what it has written there, and writes nothing"},
 	{`experimental-remote-asset-api`, "use asset-allow to name the hosts that may be downloaded from, as that API is always on"},
 	{`enable-ac-key-instance-mangling`, `use bazel-instance-fallback, set to "mangled", to find the results that it has stored; instances are always apart here`},
 	{`profile-(address|host|port)`, "remove it, as admins always have /debug/pprof/"},
