@@ -65,7 +65,7 @@ func (r *reclaimer) reclaim(page pagelog.Queued, shortage retention.Shortage) (r
 		plan.Retain = true
 	}
 	// A damaged page is copied, which gives its records a sound summary again.
-	retain := plan.Retain && listing.Damage == nil
+	retain := listing.Damage == nil && (plan.Retain || j.policy.MayRetain() && !j.survivorsFit())
 	var err error
 	if !retain {
 		retain, err = j.copySurvivors()
@@ -222,6 +222,25 @@ func (j *judgement) evictSiblings(evicted *survivor, direction int) {
 		}
 		j.count(layout.KindExtent, age)
 	}
+}
+
+// survivorsFit reports whether the log has room for their copies, and gives up the optional
+// ones to make it so. It lacks that room only after power cuts have torn earlier copies.
+func (j *judgement) survivorsFit() bool {
+	fit := func() bool {
+		bytes := int64(0)
+		for i := range j.survivors {
+			if s := &j.survivors[i]; !s.gone {
+				bytes += int64(s.end-s.start) + layout.FixedEntryBytes
+			}
+		}
+		return retention.CopiesFit(bytes, j.log.State().RoomBytes, j.geometry.PageBytes)
+	}
+	if fit() {
+		return true
+	}
+	j.evictBelow(retention.Promised)
+	return fit()
 }
 
 // copySurvivors appends a copy of each. It reports whether some could not be read, and

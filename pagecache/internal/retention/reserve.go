@@ -47,6 +47,13 @@ func (r *Reserve) Admits(room int64) bool { return room > r.floor+r.paced-r.lent
 // AboveFloor reports whether there is more room than reclaim itself needs.
 func (r *Reserve) AboveFloor(room int64) bool { return room > r.floor }
 
+// CopiesFit reports whether reclaim may begin copies of that size. A power cut that tears
+// them wastes the room that they took, so they must leave some for retain records: with
+// those, reclaim can still pass full pages and reach one that needs few copies or none.
+func CopiesFit(copyBytes, room, pageBytes int64) bool {
+	return copyBytes+min(pageBytes/8, room/2) <= room
+}
+
 // Uploaded accounts for a writer's record.
 func (r *Reserve) Uploaded(bytes int64) {
 	r.copyCredit = min(r.copyCredit+copiesPerUpload*bytes, r.pageBytes)
