@@ -129,10 +129,8 @@ func (d *drive) advanceClock() uint64 {
 // apply is the one place where a record changes what is visible, whether it was
 // just appended or is being replayed.
 func (d *drive) apply(e *layout.Entry, mark layout.Mark) {
-	located := index.Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.Size()), Owner: d.store.owners.idOf(e.Owner)}
-	if e.PlainBytes > 0 {
-		located.CompressedBytes = e.DataBytes
-	}
+	located := index.Locate(e)
+	located.Owner = d.store.owners.idOf(e.Owner)
 	var spans []layout.Span
 	var err error
 	if e.Kind == layout.KindHead {

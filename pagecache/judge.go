@@ -65,7 +65,9 @@ func (r *reclaimer) reclaim(page pagelog.Queued, shortage retention.Shortage) (r
 		plan.Retain = true
 	}
 	// A damaged page is copied, which gives its records a sound summary again.
-	retain := listing.Damage == nil && (plan.Retain || j.policy.MayRetain() && !j.survivorsFit())
+	// So is a very old one, before the index would lose track of its positions.
+	ancient := r.Start(r.log.State().Open)-r.Start(page.Generation) > index.PositionRange/2
+	retain := listing.Damage == nil && (plan.Retain && !ancient || j.policy.MayRetain() && !j.survivorsFit())
 	var err error
 	if !retain {
 		retain, err = j.copySurvivors()

@@ -16,9 +16,9 @@ const (
 	// Shards is the number of independent locks.
 	Shards = 256
 	// EntryBytes is the most RAM that one unit of Weight costs.
-	EntryBytes = 44
-	// spanWeight is what a span in a Go map takes, in units of EntryBytes.
-	spanWeight = 3
+	EntryBytes = 32
+	// These are what a span and a set of long lengths take in a Go map, in units of EntryBytes.
+	spanWeight, longLengthsWeight = 4, 3
 )
 
 // An Entry locates a record.
@@ -35,6 +35,15 @@ type Entry struct {
 	CompressedBytes int
 }
 
+// Locate returns the entry for a record, but for its owner and a head's size.
+func Locate(e *layout.Entry) Entry {
+	located := Entry{Kind: e.Kind, Position: e.Position, HeaderBytes: e.HeaderBytes, Size: int64(e.Size())}
+	if e.PlainBytes > 0 {
+		located.CompressedBytes = e.DataBytes
+	}
+	return located
+}
+
 // DataBytes returns the stored length of a value's or an extent's data, and zero for a head.
 func (e Entry) DataBytes() int {
 	if e.Kind == layout.KindHead {
@@ -45,28 +54,37 @@ func (e Entry) DataBytes() int {
 
 // An Index is safe for concurrent use. Its zero value is empty.
 type Index struct {
-	shards   [Shards]shard
-	entries  atomic.Int64
-	spans    atomic.Int64
-	holdings sharedHoldings
-	byOwner  [MaxOwners]sharedHoldings
-	byTick   usageByTick
-	loading  bool // see BeginLoad
+	shards  [Shards]shard
+	entries atomic.Int64
+	// mapWeight is the part of Weight that is in the shards' maps.
+	mapWeight atomic.Int64
+	holdings  sharedHoldings
+	byOwner   [MaxOwners]sharedHoldings
+	byTick    usageByTick
+	loading   bool // see BeginLoad
 }
 
 type shard struct {
 	mu sync.Mutex
 	table
-	spans   map[spanID]layout.Span
-	writers atomic.Int32 // between BeginWrite and EndWrite
-	_       [36]byte     // keeps neighbours off this cache line
+	newest      layout.Position // of all that the shard has held
+	spans       map[spanID]layout.Span
+	longLengths map[slotID]lengths
+	writers     atomic.Int32 // between BeginWrite and EndWrite
+	_           [28]byte     // keeps neighbours off this cache line
 }
 
 // A spanID is one span of one head. The spans end where they reach its size.
 type spanID struct {
-	high    uint64
+	rank    uint64
 	low     uint32
 	ordinal uint32
+}
+
+func (s *slot) firstSpan() spanID { return spanID{s.rank(), uint32(s.get(lowField)), 0} }
+
+func (s *shard) mapWeight() int64 {
+	return int64(spanWeight*len(s.spans) + longLengthsWeight*len(s.longLengths))
 }
 
 func (x *Index) lock(high uint64) *shard {
@@ -77,28 +95,20 @@ func (x *Index) lock(high uint64) *shard {
 
 // findAt returns the place of a fingerprint whose record is at a position, or -1.
 func (s *shard) findAt(f layout.Fingerprint, at layout.Position) int {
-	if i := s.find(f); i >= 0 && s.slots[i].position == at {
+	if i := s.find(f); i >= 0 && s.position(&s.slots[i]) == at {
 		return i
 	}
 	return -1
-}
-
-func (s *slot) entry() Entry {
-	e := Entry{Kind: s.kind(), Owner: s.owner(), Position: s.position, HeaderBytes: int(uint16(s.lengths)), Size: int64(s.lengths >> sizeShift)}
-	if s.kind() != layout.KindHead {
-		e.Size, e.CompressedBytes = e.Size&(1<<(compressedShift-sizeShift)-1), int(s.lengths>>compressedShift)
-	}
-	return e
 }
 
 // Objects returns the number of entries that are not extents.
 func (x *Index) Objects() int64 { return x.holdings.objects.Load() }
 
 // Weight measures the index's RAM in units of EntryBytes.
-func (x *Index) Weight() int64 { return x.entries.Load() + spanWeight*x.spans.Load() }
+func (x *Index) Weight() int64 { return x.entries.Load() + x.mapWeight.Load() }
 
 // HeapBytes returns the part of its RAM that is on the Go heap.
-func (x *Index) HeapBytes() int64 { return x.spans.Load() * spanWeight * EntryBytes }
+func (x *Index) HeapBytes() int64 { return x.mapWeight.Load() * EntryBytes }
 
 // Peek returns an entry and leaves its mark alone. If spans is not nil, a
 // head's spans are appended to it.
@@ -122,10 +132,12 @@ func (x *Index) Renew(f layout.Fingerprint, mark layout.Mark, spans *[]layout.Sp
 	}
 	found := &s.slots[i]
 	entry := s.describe(found, spans)
-	if renewed := found.mark.Renewed(mark); renewed != found.mark {
-		x.byTick.add(found.mark, found.usage(), -1)
-		x.byTick.add(renewed, found.usage(), 1)
-		found.mark, found.state, entry.Renewed = renewed, found.state|unsaved, true
+	if old := found.mark(); old.Renewed(mark) != old {
+		x.byTick.add(old, entry.Usage(), -1)
+		x.byTick.add(old.Renewed(mark), entry.Usage(), 1)
+		found.set(markField, uint64(old.Renewed(mark)))
+		found.set(unsavedField, 1)
+		entry.Renewed = true
 	}
 	return entry, true
 }
@@ -135,15 +147,15 @@ func (x *Index) Mark(f layout.Fingerprint) (layout.Mark, bool) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	if i := s.find(f); i >= 0 {
-		return s.slots[i].mark, true
+		return s.slots[i].mark(), true
 	}
 	return 0, false
 }
 
 func (s *shard) describe(found *slot, spans *[]layout.Span) Entry {
-	entry := found.entry()
+	entry := s.entry(found)
 	if entry.Kind == layout.KindHead && spans != nil {
-		for id, left := (spanID{found.high, found.low, 0}), entry.Size; left > 0; id.ordinal++ {
+		for id, left := found.firstSpan(), entry.Size; left > 0; id.ordinal++ {
 			span := s.spans[id]
 			*spans, left = append(*spans, span), left-span.Length
 		}
@@ -157,49 +169,62 @@ func (x *Index) Put(f layout.Fingerprint, e Entry, spans []layout.Span, mark lay
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	if i := s.find(f); i >= 0 {
-		old, replaced = s.slots[i].position, true
+		old, replaced = s.position(&s.slots[i]), true
 		x.remove(s, i)
 	}
-	added := slot{
-		high: f.High, low: f.Low, mark: mark, state: uint16(e.Owner)<<ownerShift | uint16(e.Kind),
-		position: e.Position, lengths: uint64(e.CompressedBytes)<<compressedShift | uint64(e.Size)<<sizeShift | uint64(e.HeaderBytes),
-	}
-	s.insert(added)
+	added := newSlot(f, &e, mark)
+	s.insert(added, int(f.High%Shards))
+	s.newest = max(s.newest, e.Position)
 	if len(spans) > 0 && s.spans == nil {
 		s.spans = map[spanID]layout.Span{}
 	}
-	for ordinal, span := range spans {
-		s.spans[spanID{f.High, f.Low, uint32(ordinal)}] = span
+	id := added.firstSpan()
+	for _, span := range spans {
+		s.spans[id] = span
+		id.ordinal++
 	}
-	x.account(&added, len(spans), 1)
+	if added.hasLongLengths() {
+		if s.longLengths == nil {
+			s.longLengths = map[slotID]lengths{}
+		}
+		s.longLengths[added.id()] = lengths{e.Size, int32(e.HeaderBytes), int32(e.CompressedBytes)}
+	}
+	x.account(&e, mark, len(spans), 1)
 	return old, replaced
 }
 
 func (x *Index) remove(s *shard, i int) {
 	gone := &s.slots[i]
-	id := spanID{gone.high, gone.low, 0}
-	if gone.kind() == layout.KindHead {
-		for left := gone.entry().Size; left > 0; id.ordinal++ {
+	e, id := s.entry(gone), gone.firstSpan()
+	if e.Kind == layout.KindHead {
+		for left := e.Size; left > 0; id.ordinal++ {
 			left -= s.spans[id].Length
 			delete(s.spans, id)
 		}
 	}
-	x.account(gone, int(id.ordinal), -1)
+	if gone.hasLongLengths() {
+		delete(s.longLengths, gone.id())
+	}
+	x.account(&e, gone.mark(), int(id.ordinal), -1)
 	s.remove(i)
 }
 
 // account adds an entry to the totals, or with a sign of -1 takes it away.
-func (x *Index) account(s *slot, spans int, sign int64) {
+func (x *Index) account(e *Entry, mark layout.Mark, spans int, sign int64) {
 	if x.loading {
 		return
 	}
 	x.entries.Add(sign)
-	if spans > 0 {
-		x.spans.Add(sign * int64(spans))
+	if weight := e.mapWeight(spans); weight > 0 {
+		x.mapWeight.Add(sign * weight)
 	}
-	x.holdings.add(s.holdings(), sign)
-	x.byOwner[s.owner()].add(s.holdings(), sign)
-	x.byTick.add(s.mark, s.usage(), sign)
+	x.addToTotals(e, mark, sign)
+}
+
+func (x *Index) addToTotals(e *Entry, mark layout.Mark, sign int64) {
+	x.holdings.add(e.holdings(), sign)
+	x.byOwner[e.Owner].add(e.holdings(), sign)
+	x.byTick.add(mark, e.Usage(), sign)
 }
 
 // Remove removes an entry, if there is one, and returns its position.
@@ -210,7 +235,7 @@ func (x *Index) Remove(f layout.Fingerprint) (old layout.Position, removed bool)
 	if i < 0 {
 		return 0, false
 	}
-	old = s.slots[i].position
+	old = s.position(&s.slots[i])
 	x.remove(s, i)
 	return old, true
 }
@@ -226,7 +251,7 @@ func (x *Index) RemoveIf(f layout.Fingerprint, condition func(layout.Position, l
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	i := s.find(f)
-	if i < 0 || !condition(s.slots[i].position, s.slots[i].mark) {
+	if i < 0 || !condition(s.position(&s.slots[i]), s.slots[i].mark()) {
 		return false
 	}
 	x.remove(s, i)
@@ -243,8 +268,8 @@ func (x *Index) Review(f layout.Fingerprint, at layout.Position) (mark layout.Ma
 	if i < 0 {
 		return 0, false
 	}
-	s.slots[i].state |= unsaved
-	return s.slots[i].mark, true
+	s.slots[i].set(unsavedField, 1)
+	return s.slots[i].mark(), true
 }
 
 // Move points an entry at a fresh copy of its record.
@@ -252,7 +277,8 @@ func (x *Index) Move(f layout.Fingerprint, from, to layout.Position) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
 	if i := s.findAt(f, from); i >= 0 {
-		s.slots[i].position = to
+		s.slots[i].set(positionField, uint64(to))
+		s.newest = max(s.newest, to)
 	}
 }
 
@@ -262,8 +288,8 @@ func (x *Index) Move(f layout.Fingerprint, from, to layout.Position) {
 func (x *Index) BeginWrite(f layout.Fingerprint) {
 	s := x.lock(f.High)
 	defer s.mu.Unlock()
-	if s.writers.Add(1) == 1 && s.fullerThan(growLoadPercent) {
-		s.resize(homesFor(s.count, int(f.High%Shards)))
+	if s.writers.Add(1) == 1 && s.shouldGrow() {
+		s.grow(int(f.High % Shards))
 	}
 }
 
@@ -276,8 +302,8 @@ func (x *Index) AppendUnsavedMarks(data []byte, shard int, all bool) []byte {
 	s := x.lock(uint64(shard))
 	defer s.mu.Unlock()
 	for i := range s.slots {
-		if found := &s.slots[i]; found.state&unsaved != 0 || all && !found.empty() {
-			data = layout.AppendMark(data, found.high, found.mark)
+		if found := &s.slots[i]; found.get(unsavedField) != 0 || all && !found.empty() {
+			data = layout.AppendMark(data, found.fingerprint(shard).High, found.mark())
 		}
 	}
 	return data
@@ -290,7 +316,7 @@ func (x *Index) RemoveAll(condition func(layout.Position, layout.Mark) bool) (ob
 	x.eachShard(func(s *shard, _ int) {
 		count := int64(0)
 		for i := range s.slots {
-			for !s.slots[i].empty() && condition(s.slots[i].position, s.slots[i].mark) {
+			for !s.slots[i].empty() && condition(s.position(&s.slots[i]), s.slots[i].mark()) {
 				if s.slots[i].kind() != layout.KindExtent {
 					count++
 				}
@@ -306,14 +332,14 @@ func (x *Index) RemoveAll(condition func(layout.Position, layout.Mark) bool) (ob
 func (x *Index) Clear() {
 	x.eachShard(func(s *shard, _ int) {
 		s.arena.Free()
-		s.table, s.spans = table{}, nil
+		s.table, s.newest, s.spans, s.longLengths = table{}, 0, nil, nil
 	})
 	x.clearTotals()
 }
 
 func (x *Index) clearTotals() {
 	x.entries.Store(0)
-	x.spans.Store(0)
+	x.mapWeight.Store(0)
 	x.holdings.clear()
 	for i := range x.byOwner {
 		x.byOwner[i].clear()

@@ -34,20 +34,20 @@ func TestAgainstAMap(t *testing.T) {
 	}
 }
 
-func TestAnEntryCostsAtMost48Bytes(t *testing.T) {
+func TestAnEntryCostsAtMost32Bytes(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var x Index
 	defer x.Clear()
-	for entries := 1; entries <= 1_000_000; entries++ {
+	for entries := 1; entries <= 1_500_000; entries++ {
 		x.Put(layout.Fingerprint{High: random.Uint64()}, Entry{Kind: layout.KindValue}, nil, 0)
-		if entries%50_000 != 0 || entries < 300_000 {
+		if entries%50_000 != 0 || entries < 700_000 {
 			continue
 		}
 		bytes := 0
 		for i := range x.shards {
 			bytes += len(x.shards[i].arena)
 		}
-		if bytes > 48*entries {
+		if bytes > EntryBytes*entries {
 			t.Fatalf("%d entries take %d bytes", entries, bytes)
 		}
 	}
@@ -73,9 +73,9 @@ func TestShardsGrowAtDifferentTimesAndBeforeTheWrite(t *testing.T) {
 			inPut++
 		}
 	}
-	// Each shard grows once in 17.5%, so evenly spread, 16 of them grow in 1%.
+	// Each shard grows once in 6%, so evenly spread, 43 of them grow in 1%.
 	for at := from / stretch; at < to/stretch; at++ {
-		if growths[at] == 0 || growths[at] > Shards/8 {
+		if growths[at] == 0 || growths[at] > Shards/3 {
 			t.Errorf("%d shards grew between %d and %d entries", growths[at], at*stretch, (at+1)*stretch)
 		}
 	}
@@ -102,5 +102,42 @@ func TestUsageFollowsTheMarks(t *testing.T) {
 		}
 		x.BeginLoad(0)
 		x.EndLoad()
+	}
+}
+
+// Lengths of every magnitude, and positions that go round the range of a slot many times.
+func TestEntriesComeBackAsTheyWerePut(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	upTo := func(bits int) int64 { return 1<<random.IntN(bits+1) - random.Int64N(2) }
+	var x Index
+	defer x.Clear()
+	type put struct {
+		layout.Fingerprint
+		Entry
+	}
+	var held []put
+	for step := range layout.Position(20_000) {
+		e := Entry{Kind: layout.Kind(1 + random.IntN(3)), Owner: OwnerID(random.IntN(MaxOwners)), Position: step * (PositionRange / 101), HeaderBytes: int(upTo(14))}
+		var spans []layout.Span
+		if e.Size, e.CompressedBytes = upTo(20), int(upTo(20)); e.Kind == layout.KindHead {
+			e.Size, e.CompressedBytes = upTo(47)+1, 0
+			spans = []layout.Span{{Length: e.Size}}
+		}
+		f := layout.Fingerprint{High: random.Uint64() | (Shards - 1), Low: random.Uint32()}
+		x.Put(f, e, spans, layout.Mark(f.Low))
+		if held = append(held, put{f, e}); len(held) > 100 {
+			got, _ := x.Peek(held[0].Fingerprint, nil)
+			if mark, _ := x.Mark(held[0].Fingerprint); got != held[0].Entry || mark != layout.Mark(held[0].Low) {
+				t.Fatalf("got %+v with mark %d, want %+v", got, mark, held[0])
+			}
+			x.Remove(held[0].Fingerprint)
+			held = held[1:]
+		}
+	}
+	for f := range x.Scan(func(OwnerID, layout.Kind) bool { return true }) {
+		x.Remove(f)
+	}
+	if x.Weight() != 0 || x.Holdings() != (Holdings{}) || x.shards[Shards-1].mapWeight() != 0 {
+		t.Fatalf("an empty index has a weight of %d, and holds %+v", x.Weight(), x.Holdings())
 	}
 }

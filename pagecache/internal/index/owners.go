@@ -7,8 +7,7 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// An OwnerID numbers the owners that a running store has met. It is never stored, and takes
-// bits that a slot had to spare.
+// An OwnerID numbers the owners that a running store has met. It is never stored.
 type OwnerID uint16
 
 // MaxOwners is how many ids there are.
@@ -22,8 +21,7 @@ func (h *Holdings) Add(others Holdings) {
 	h.Objects, h.PlainBytes, h.StoredBytes = h.Objects+others.Objects, h.PlainBytes+others.PlainBytes, h.StoredBytes+others.StoredBytes
 }
 
-func (s *slot) holdings() Holdings {
-	e := s.entry()
+func (e *Entry) holdings() Holdings {
 	if e.Kind == layout.KindExtent {
 		return Holdings{StoredBytes: int64(e.DataBytes())}
 	}
@@ -67,7 +65,7 @@ func (x *Index) Scan(wanted func(OwnerID, layout.Kind) bool) iter.Seq[layout.Fin
 		for number := range uint64(Shards) {
 			for from, more := uint64(0), true; more; {
 				s := x.lock(number)
-				found, from, more = s.scan(from, wanted, found[:0])
+				found, from, more = s.scan(int(number), from, wanted, found[:0])
 				s.mu.Unlock()
 				for _, f := range found {
 					if !yield(f) {
@@ -79,8 +77,8 @@ func (x *Index) Scan(wanted func(OwnerID, layout.Kind) bool) iter.Seq[layout.Fin
 	}
 }
 
-// scan goes on from a fingerprint and not from a place, since entries move between two calls.
-func (t *table) scan(from uint64, wanted func(OwnerID, layout.Kind) bool, found []layout.Fingerprint) (_ []layout.Fingerprint, next uint64, more bool) {
+// scan goes on from a rank and not from a place, since entries move between two calls.
+func (t *table) scan(shard int, from uint64, wanted func(OwnerID, layout.Kind) bool, found []layout.Fingerprint) (_ []layout.Fingerprint, next uint64, more bool) {
 	if t.count == 0 {
 		return found, 0, false
 	}
@@ -88,10 +86,10 @@ func (t *table) scan(from uint64, wanted func(OwnerID, layout.Kind) bool, found 
 	for i := first; i < len(t.slots); i++ {
 		switch s := &t.slots[i]; {
 		case s.empty():
-		case i-first >= scanSlots && s.high > from:
-			return found, s.high, true
+		case i-first >= scanSlots && s.rank() > from:
+			return found, s.rank(), true
 		case wanted(s.owner(), s.kind()):
-			found = append(found, layout.Fingerprint{High: s.high, Low: s.low})
+			found = append(found, s.fingerprint(shard))
 		}
 	}
 	return found, 0, false

@@ -12,38 +12,20 @@ import (
 	"rackcache/pagecache/internal/layout"
 )
 
-// A slot is 32 bytes and holds no pointer.
-type slot struct {
-	high     uint64
-	low      uint32
-	mark     layout.Mark
-	state    uint16 // from the top: the owner, the unsaved bit, and the kind, which is 0 if the slot is empty
-	position layout.Position
-	lengths  uint64 // from the top: the compressed length, the size, and the header's length
-}
-
-func (s *slot) empty() bool       { return s.state == 0 }
-func (s *slot) kind() layout.Kind { return layout.Kind(s.state & (unsaved - 1)) }
-func (s *slot) owner() OwnerID    { return OwnerID(s.state >> ownerShift) }
-
 const (
-	// unsaved says that the mark is newer than anything that the log implies.
-	unsaved, ownerShift = 1 << 3, 4
-
-	slotBytes = int(unsafe.Sizeof(slot{}))
-
-	// A head is never compressed, so its size takes all the bits above sizeShift.
-	sizeShift, compressedShift = 16, 40
-
 	// A table should grow at growLoadPercent, and must at maxLoadPercent. It grows by
-	// growthFactor, to 74% full, so an entry costs 36 to 43 bytes.
-	growLoadPercent = 87
-	maxLoadPercent  = 88
-	growthFactor    = 1.175
+	// growthFactor, to 90% full, so an entry costs 28.4 to 30.1 bytes. At 95%, a lookup
+	// passes 10 slots, and an insert moves 200.
+	growLoadPercent = 95
+	maxLoadPercent  = 96
+	growthFactor    = 1.06
 
 	// spillSlots follow the last home, so that probing never wraps around.
-	spillSlots = 32
-	hugeBytes  = 4 << 20
+	spillSlots = 48
+	// Tables of up to heapBytes are on the Go heap, which spares a small store two system
+	// calls for each shard.
+	heapBytes = 4 << 10
+	hugeBytes = 4 << 20
 )
 
 // A table is a linear-probing hash table whose slots are sorted by fingerprint.
@@ -70,15 +52,24 @@ func homesFor(entries, shard int) int {
 
 func (t *table) fullerThan(percent uint64) bool { return uint64(t.count)*100 >= t.homes*percent }
 
-func (t *table) home(high uint64) int {
-	home, _ := bits.Mul64(high, t.homes)
+// shouldGrow also looks at the end, which entries can reach before the table is full.
+func (t *table) shouldGrow() bool {
+	return t.fullerThan(growLoadPercent) || !t.slots[len(t.slots)-2].empty()
+}
+
+func (t *table) grow(shard int) {
+	t.resize(homesFor(max(t.count, int(t.homes*growLoadPercent/100)), shard))
+}
+
+func (t *table) home(rank uint64) int {
+	home, _ := bits.Mul64(rank*Shards, t.homes)
 	return int(home)
 }
 
-// seek returns the first place where an entry with these high bits can be.
-func (t *table) seek(high uint64) int {
-	i := t.home(high)
-	for !t.slots[i].empty() && t.slots[i].high < high {
+// seek returns the first place where an entry of this rank can be.
+func (t *table) seek(rank uint64) int {
+	i := t.home(rank)
+	for !t.slots[i].empty() && t.slots[i].rank() < rank {
 		i++
 	}
 	return i
@@ -89,8 +80,9 @@ func (t *table) find(f layout.Fingerprint) int {
 	if t.count == 0 {
 		return -1
 	}
-	for i := t.seek(f.High); !t.slots[i].empty() && t.slots[i].high == f.High; i++ {
-		if t.slots[i].low == f.Low {
+	rank := rankOf(f.High)
+	for i := t.seek(rank); !t.slots[i].empty() && t.slots[i].rank() == rank; i++ {
+		if uint32(t.slots[i].get(lowField)) == f.Low {
 			return i
 		}
 	}
@@ -98,12 +90,12 @@ func (t *table) find(f layout.Fingerprint) int {
 }
 
 // insert adds an entry that is not there.
-func (t *table) insert(s slot) {
+func (t *table) insert(s slot, shard int) {
 	if t.fullerThan(maxLoadPercent) {
-		t.resize(homesFor(t.count, int(s.high%Shards)))
+		t.grow(shard)
 	}
 	for {
-		at := t.seek(s.high)
+		at := t.seek(s.rank())
 		gap := at
 		for !t.slots[gap].empty() {
 			gap++
@@ -114,13 +106,13 @@ func (t *table) insert(s slot) {
 			t.count++
 			return
 		}
-		t.resize(int(t.homes + t.homes/16 + 1))
+		t.grow(shard)
 	}
 }
 
 func (t *table) remove(i int) {
 	end := i + 1
-	for !t.slots[end].empty() && t.home(t.slots[end].high) < end {
+	for !t.slots[end].empty() && t.home(t.slots[end].rank()) < end {
 		end++
 	}
 	copy(t.slots[i:], t.slots[i+1:end])
@@ -130,12 +122,12 @@ func (t *table) remove(i int) {
 
 // fit sizes the table for that many entries, unless it suits them as it is.
 func (t *table) fit(entries, shard int) {
-	if homes := homesFor(entries, shard); len(t.arena) != arenaBytes(homes) && (entries > 0 || t.arena != nil) {
+	if homes := homesFor(entries, shard); len(t.slots) != tableBytes(homes)/slotBytes && (entries > 0 || t.slots != nil) {
 		t.resize(homes)
 	}
 }
 
-func arenaBytes(homes int) int { return blockdev.AlignUp((homes + spillSlots) * slotBytes) }
+func tableBytes(homes int) int { return blockdev.AlignUp((homes + spillSlots) * slotBytes) }
 
 func (t *table) resize(homes int) {
 	for {
@@ -151,7 +143,10 @@ func (t *table) resize(homes int) {
 }
 
 func newTable(homes int) table {
-	size, newArena := arenaBytes(homes), blockdev.NewArena
+	size, newArena := tableBytes(homes), blockdev.NewArena
+	if size <= heapBytes {
+		return table{slots: make([]slot, size/slotBytes), homes: uint64(size/slotBytes - spillSlots)}
+	}
 	if size >= hugeBytes {
 		newArena = blockdev.NewHugeArena
 	}
@@ -171,7 +166,7 @@ func (t *table) fillFrom(old *table) bool {
 	next := 0
 	for i := range old.slots {
 		if s := &old.slots[i]; !s.empty() {
-			next = max(next, t.home(s.high))
+			next = max(next, t.home(s.rank()))
 			if next >= len(t.slots)-1 {
 				return false
 			}

@@ -14,23 +14,29 @@ type Usage struct {
 
 // UsageOf returns what one record takes, with its summary entry.
 func UsageOf(e *layout.Entry) Usage {
-	usage := Usage{int64(e.RecordBytes() + e.Bytes()), 1}
+	located, spans := Locate(e), 0
 	if e.Kind == layout.KindHead {
-		usage.Weight += spanWeight * int64(e.DataBytes/layout.SpanBytes)
+		spans = e.DataBytes / layout.SpanBytes
 	}
-	return usage
+	return Usage{int64(e.RecordBytes() + e.Bytes()), 1 + located.mapWeight(spans)}
+}
+
+// mapWeight returns what an entry with that many spans takes beside its slot.
+func (e *Entry) mapWeight(spans int) int64 {
+	if e.fitsSlot() {
+		return spanWeight * int64(spans)
+	}
+	return spanWeight*int64(spans) + longLengthsWeight
 }
 
 // Usage is UsageOf from what the index knows. It takes every head to have one span.
 func (e Entry) Usage() Usage {
 	headers := e.HeaderBytes + layout.FixedEntryBytes + int(min(e.Owner, 1))*layout.OwnerTagBytes
 	if e.Kind == layout.KindHead {
-		return Usage{int64(headers + 2*layout.SpanBytes), 1 + spanWeight}
+		return Usage{int64(headers + 2*layout.SpanBytes), 1 + e.mapWeight(1)}
 	}
-	return Usage{int64(headers + e.DataBytes()), 1}
+	return Usage{int64(headers + e.DataBytes()), 1 + e.mapWeight(0)}
 }
-
-func (s *slot) usage() Usage { return s.entry().Usage() }
 
 // usageByTick adds up the entries by their marks. From it, reclaim knows how much
 // clients want of the whole store before it has looked at any page.
