@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"fmt"
+	"io"
 
 	"rackcache/pagecache/internal/buffers"
 	"rackcache/pagecache/internal/diskhealth"
@@ -28,6 +29,40 @@ func (c *Chunk) Release() {
 
 // OutlivesObject reports whether the chunk stays valid once its object is closed.
 func (c *Chunk) OutlivesObject() bool { return c.pin.Bytes != nil || c.buffer.Bytes != nil }
+
+// A Share keeps a chunk's bytes in place for a socket that they were spliced into. It is
+// released once the peer has acknowledged them.
+type Share = ramtier.Share
+
+// MayShare reports whether Share is worth a try. It is not for bytes that have only just been
+// loaded: most are never read again, and reusing shared memory costs as much as a copy.
+func (c *Chunk) MayShare() bool { return !c.loaded && c.pin.MayShare() }
+
+// Share allows the chunk's bytes to be spliced, or declines.
+func (c *Chunk) Share() (Share, bool) {
+	if !c.MayShare() {
+		return Share{}, false
+	}
+	return c.pin.Share()
+}
+
+// A ChunkWriter is a writer that can do better than copy a chunk.
+type ChunkWriter interface {
+	// WriteChunk is Write. It may take the chunk over, and then leaves the zero value.
+	WriteChunk(*Chunk) (int, error)
+}
+
+// WriteTo writes the chunk's bytes, and leaves in it those that were not written.
+func (c *Chunk) WriteTo(w io.Writer) (_ int64, err error) {
+	var n int
+	if direct, ok := w.(ChunkWriter); ok {
+		n, err = direct.WriteChunk(c)
+	} else {
+		n, err = w.Write(c.Bytes)
+	}
+	c.Bytes = c.Bytes[min(n, len(c.Bytes)):]
+	return int64(n), err
+}
 
 // blocks is a run of a record's blocks. One that starts at the first comes with
 // the header, so the empty run is the header alone.

@@ -151,10 +151,8 @@ func (r *Reader) WriteTo(w io.Writer) (total int64, err error) {
 		if err := r.fill(); err != nil {
 			return total, err
 		}
-		n, err := w.Write(r.chunk.Bytes)
-		r.chunk.Bytes = r.chunk.Bytes[n:]
-		total += int64(n)
-		if err != nil {
+		n, err := r.chunk.WriteTo(w)
+		if total += n; err != nil {
 			return total, err
 		}
 	}

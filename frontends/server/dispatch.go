@@ -23,6 +23,7 @@ func (s *Server) serve(exchange *fasthttp.RequestCtx) {
 		r.handle(r.route.Handle)
 	}
 	r.body.drain()
+	r.chooseSender()
 	if s.options.Budget.Full() || s.closing.Load() {
 		exchange.SetConnectionClose() // Those who wait get their turn, and a stop surprises nobody.
 	}

@@ -9,6 +9,7 @@ import (
 
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
+	"rackcache/frontends/server/internal/splice"
 	"rackcache/origin"
 	"rackcache/pagecache"
 )
@@ -19,10 +20,13 @@ const Octets = "application/octet-stream"
 // A download is what a response borrows until it has been written.
 type download struct {
 	object  *pagecache.Object
+	prefix  []byte // comes before first
 	first   pagecache.Chunk
-	stream  Stream // follows first
+	stream  Stream // follows first, unless it is nil
 	scratch *[]byte
 	sent    int64
+	// direct is set if the body goes straight to the socket.
+	direct *splice.Sender
 
 	// These two are set if trailers are to be sent over HTTP/1.1.
 	trailed TrailedStream
@@ -101,6 +105,8 @@ func (r *Request) SendSlice(object *pagecache.Object, offset, length int64) (err
 	}
 	if viewed := int64(len(d.first.Bytes)); viewed < length {
 		r.SendStream(Octets, length, object.NewReader(offset+viewed, length-viewed))
+	} else if d.first.MayShare() && r.maySplice(length) {
+		r.sendDownload(Octets, length)
 	} else {
 		r.sendRaw(Octets, d.first.Bytes) // Header and body leave in one writev.
 	}
@@ -115,13 +121,26 @@ func (r *Request) SendHead(length int64) {
 
 func (d *download) SupportsBodyWriteTo() bool { return true }
 
-func (d *download) WriteTo(w io.Writer) (int64, error) {
-	if len(d.first.Bytes) > 0 {
-		n, err := w.Write(d.first.Bytes)
-		d.first.Release()
-		if d.sent = int64(n); err != nil {
+func (d *download) WriteTo(w io.Writer) (_ int64, err error) {
+	if d.direct != nil {
+		w = d.direct
+		defer d.direct.Flush()
+	}
+	if len(d.prefix) > 0 {
+		n, err := w.Write(d.prefix)
+		if d.sent += int64(n); err != nil {
 			return d.sent, err
 		}
+	}
+	if len(d.first.Bytes) > 0 {
+		n, err := d.first.WriteTo(w)
+		d.first.Release()
+		if d.sent += n; err != nil {
+			return d.sent, err
+		}
+	}
+	if d.stream == nil {
+		return d.sent, nil
 	}
 	n, err := d.stream.WriteTo(w)
 	if d.sent += n; err != nil || d.trailed == nil {
@@ -150,6 +169,9 @@ func (d *download) release() {
 	}
 	if d.scratch != nil {
 		budget.Scratch.Put(d.scratch)
+	}
+	if d.direct != nil {
+		d.direct.Close()
 	}
 	*d = download{}
 }

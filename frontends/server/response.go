@@ -1,15 +1,16 @@
 package server
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"io"
+	"net"
 
 	"github.com/valyala/fasthttp"
 
 	"rackcache/frontends/internal/budget"
 	"rackcache/frontends/internal/failure"
+	"rackcache/frontends/server/internal/splice"
 	"rackcache/pagecache"
 )
 
@@ -63,14 +64,35 @@ func (r *Request) sendRaw(contentType string, body []byte) {
 // length of -1 means chunks, and needs TakesChunks. An error cuts the connection, so
 // the client notices. The body is closed in any case.
 func (r *Request) SendStream(contentType string, length int64, body Stream) {
-	r.setContentType(contentType)
 	r.Memory.Charge(transferBytes)
 	r.download.stream = body
 	// HTTP/1.1 has trailers only after chunks, which other clients are spared.
 	if trailed, ok := body.(TrailedStream); ok && Accepts(r.Header("TE"), "trailers") && !r.bridged && r.TakesChunks() {
 		r.download.trailed, r.download.header, length = trailed, &r.HTTP.Response.Header, pagecache.UnknownSize
 	}
+	r.sendDownload(contentType, length)
+}
+
+func (r *Request) sendDownload(contentType string, length int64) {
+	r.setContentType(contentType)
 	r.HTTP.SetBodyStream(&r.download, int(length))
+}
+
+// maySplice reports whether a body of that length could go straight to the socket.
+func (r *Request) maySplice(length int64) bool {
+	_, plain := r.HTTP.Conn().(*net.TCPConn)
+	return plain && length >= splice.MinBytes && !r.bridged && !r.HTTP.IsHead() && splice.Works()
+}
+
+// chooseSender has a long download bypass fasthttp's buffer. It comes after the handler,
+// which may have put another response in the place of the download.
+func (r *Request) chooseSender() {
+	response := &r.HTTP.Response
+	length := int64(response.Header.ContentLength())
+	if response.BodyStream() == &r.download && r.maySplice(length) {
+		response.ImmediateHeaderFlush = true
+		r.download.direct = splice.NewSender(r.HTTP.Conn().(*net.TCPConn), length)
+	}
 }
 
 // maxGatheredBytes cost less to copy than a second system call does.
@@ -85,12 +107,39 @@ func (r *Request) SendGathered(contentType string, length int64, body Stream) er
 	}
 	defer body.Close()
 	r.download.scratch = budget.Scratch.Get(int(length))
-	gathered := bytes.NewBuffer((*r.download.scratch)[:0])
-	if _, err := body.WriteTo(gathered); err != nil {
-		return err
+	d := &r.download
+	d.prefix = (*d.scratch)[:0]
+	_, err := body.WriteTo(gatherer{d, r.maySplice(length)})
+	switch {
+	case err != nil:
+		d.release()
+	case len(d.first.Bytes) > 0:
+		r.sendDownload(contentType, length)
+	default:
+		r.sendRaw(contentType, d.prefix)
 	}
-	r.sendRaw(contentType, gathered.Bytes())
-	return nil
+	return err
+}
+
+// A gatherer copies into a download's prefix, but for a last piece that can be spliced.
+type gatherer struct {
+	*download
+	splices bool
+}
+
+func (g gatherer) Write(p []byte) (int, error) {
+	g.prefix = append(append(g.prefix, g.first.Bytes...), p...)
+	g.first.Release()
+	return len(p), nil
+}
+
+func (g gatherer) WriteChunk(chunk *pagecache.Chunk) (int, error) {
+	if !g.splices || len(chunk.Bytes) < splice.MinBytes || !chunk.MayShare() {
+		return g.Write(chunk.Bytes)
+	}
+	_, _ = g.Write(nil)
+	g.first, *chunk = *chunk, pagecache.Chunk{}
+	return len(g.first.Bytes), nil
 }
 
 // A Stream is a response body that writes itself.

@@ -47,11 +47,15 @@ func (s *slot) holds(id ID) bool {
 }
 
 type frame struct {
-	pins   atomic.Int32 // raised only under the partition's lock
-	number uint16
-	bytes  []byte
-	filled int
-	items  []uint32 // slots that pointed here at some time
+	pins      atomic.Int32 // raised only under the partition's lock
+	partition *partition
+	number    uint16
+	bytes     []byte
+	filled    int
+	items     []uint32 // slots that pointed here at some time
+	shares    int
+	// wasShared says that the kernel may still read the pages, even once no share is left.
+	wasShared bool
 }
 
 // A queue holds frames, oldest first.
@@ -61,19 +65,21 @@ type queue struct {
 }
 
 type partition struct {
-	mu              sync.Mutex // guards all but the frames' pins and pinned bytes
-	slots           []slot
-	frames          []frame
-	free            []*frame
-	probation, main queue
-	hits            int64
+	mu                            sync.Mutex // guards all but the frames' pins and pinned bytes
+	slots                         []slot
+	frames                        []frame
+	free                          []*frame
+	probation, main               queue
+	hits                          int64
+	frameBytes                    int
+	sharedFrames, maxSharedFrames int
 }
 
-func (p *partition) init(memory []byte, slots []slot) {
-	p.slots, p.frames = slots, make([]frame, len(memory)/MaxItemBytes)
+func (p *partition) init(memory []byte, frameBytes int, slots []slot) {
+	p.slots, p.frames, p.frameBytes = slots, make([]frame, len(memory)/frameBytes), frameBytes
 	for i := len(p.frames) - 1; i >= 0; i-- {
 		f := &p.frames[i]
-		f.number, f.bytes = uint16(i), memory[i*MaxItemBytes:][:MaxItemBytes]
+		f.partition, f.number, f.bytes = p, uint16(i), memory[i*frameBytes:][:frameBytes]
 		p.free = append(p.free, f)
 	}
 }
@@ -155,7 +161,7 @@ func (p *partition) reserve(id ID, hash uint64, size int) (f *frame, offset int)
 	return f, offset
 }
 
-func (q *queue) fits(size int) bool { return q.open != nil && q.open.filled+size <= MaxItemBytes }
+func (q *queue) fits(size int) bool { return q.open != nil && q.open.filled+size <= len(q.open.bytes) }
 
 // place finds room in a queue. Either the item fits or a frame is free.
 func (p *partition) place(q *queue, size int) (f *frame, offset int) {
@@ -191,7 +197,7 @@ func (p *partition) evictOne(hurry bool) {
 		}
 	})
 	// Moving the frame itself is cheaper than copying most of it.
-	if f.pins.Load() > 0 || !hurry && survivingBytes > MaxItemBytes/2 {
+	if f.pins.Load() > 0 || !hurry && survivingBytes > p.frameBytes/2 {
 		p.eachItem(f, func(_ uint32, s *slot) { s.hits = max(s.hits, 1) - 1 })
 		p.main.frames = append(p.main.frames, f)
 		return
@@ -210,6 +216,7 @@ func (p *partition) evictOne(hurry bool) {
 			*s = slot{}
 		}
 	})
+	f.leaveToKernel()
 	f.filled, f.items = 0, f.items[:0]
 	p.free = append(p.free, f)
 }
@@ -226,7 +233,8 @@ func (p *partition) addStats(stats *Stats) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	stats.Hits += p.hits
-	stats.Bytes += int64(len(p.frames)-len(p.free)) * MaxItemBytes
+	stats.Bytes += int64((len(p.frames) - len(p.free)) * p.frameBytes)
+	stats.SharedBytes += int64(p.sharedFrames * p.frameBytes)
 	for i := range p.frames {
 		stats.Pins += int(p.frames[i].pins.Load())
 	}

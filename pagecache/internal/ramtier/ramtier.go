@@ -18,8 +18,12 @@ import (
 )
 
 const (
-	// MaxItemBytes is the size of a frame.
+	// MaxItemBytes is also the size of a frame in a small tier.
 	MaxItemBytes = 512 << 10
+	// From minSharingBytes on, a frame is a huge page, which lets the tier share its bytes
+	// with the kernel. A smaller tier would have too few such frames.
+	hugePageBytes   = 2 << 20
+	minSharingBytes = 128 << 20
 
 	// Each partition is a tier of its own, with its own lock.
 	minPartitionBytes = 64 << 20
@@ -76,11 +80,14 @@ type Tier struct {
 // no less than a few frames.
 func New(size int64) (*Tier, error) {
 	count := int(min(max(size/minPartitionBytes, 1), maxPartitions))
-	const slotsPerFrame = MaxItemBytes / bytesPerSlot
-	const frameCost = MaxItemBytes + slotsPerFrame*(slotBytes+4)
-	frames := min(max(int(size)/count/frameCost, minFrames), math.MaxUint16)
+	frameBytes := MaxItemBytes
+	if size >= minSharingBytes {
+		frameBytes = hugePageBytes
+	}
+	slotsPerFrame := frameBytes / bytesPerSlot
+	frames := min(max(int(size)/count/(frameBytes+slotsPerFrame*(slotBytes+4)), minFrames), math.MaxUint16)
 
-	arena, err := blockdev.NewHugeArena(count * frames * MaxItemBytes)
+	arena, err := blockdev.NewHugeArena(count*frames*frameBytes + hugePageBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -92,9 +99,14 @@ func New(size int64) (*Tier, error) {
 	slots := unsafe.Slice((*slot)(unsafe.Pointer(unsafe.SliceData(table))), len(table)/slotBytes)
 
 	t := &Tier{arena: arena, table: table, partitions: make([]partition, count)}
+	aligned := arena[-uintptr(unsafe.Pointer(unsafe.SliceData(arena)))%hugePageBytes:]
+	shares := frameBytes == hugePageBytes && replacePages(aligned[:frameBytes]) == nil
 	for i := range t.partitions {
-		t.partitions[i].init(arena[i*frames*MaxItemBytes:][:frames*MaxItemBytes],
-			slots[i*frames*slotsPerFrame:][:frames*slotsPerFrame])
+		p := &t.partitions[i]
+		p.init(aligned[i*frames*frameBytes:][:frames*frameBytes], frameBytes, slots[i*frames*slotsPerFrame:][:frames*slotsPerFrame])
+		if shares {
+			p.maxSharedFrames = frames / sharedPart
+		}
 	}
 	return t, nil
 }
@@ -126,6 +138,8 @@ type Stats struct {
 	Hits  int64
 	Bytes int64 // in frames that are in use
 	Pins  int
+	// SharedBytes are in frames that sockets have yet to send from.
+	SharedBytes int64
 }
 
 // Stats returns a snapshot.
