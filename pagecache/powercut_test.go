@@ -14,6 +14,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -132,9 +133,19 @@ func cutPowerEachWay(t *testing.T, beforeChange func()) {
 	cutPower(t, 33*mib, pagecache.Options{SyncInterval: time.Hour, MemoryBytes: 8 * mib}, 0.1, beforeChange)
 }
 
+// cutsPerStore is a sixth of CUTS, if that is set: there are three stores, in two ways each.
+func cutsPerStore(t *testing.T) int {
+	if os.Getenv("CUTS") == "" {
+		return testbed.Effort(100, 4000)
+	}
+	cuts, err := strconv.Atoi(os.Getenv("CUTS"))
+	testbed.Must(t, err)
+	return (cuts + 5) / 6
+}
+
 // cutPower also fails the given share of all I/O, while the power is on.
 func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShare float64, beforeChange func()) {
-	seed, cuts := testbed.Seed(t), testbed.Effort(100, 4000)
+	seed, cuts := testbed.Seed(t), cutsPerStore(t)
 	h := &history{rig: openRig(t, faulty.New(capacity, seed), options), random: rand.New(rand.NewPCG(seed, 1)), fillerBytes: int(capacity / 128)}
 	trace := crc32.NewIEEE()
 	defer func() { t.Logf("the trace of what outlasted each cut is %08x", trace.Sum32()) }()

@@ -28,6 +28,8 @@ type Stats struct {
 
 	MemoryBytes int64 // of the RAM tier, in use
 	MemoryHits  int64
+	// SharedBytes is the part of the RAM tier that is held for sockets, which send from it in place.
+	SharedBytes int64
 
 	UploadedBytes      int64
 	CopiedBytes        int64 // by reclaim
@@ -105,7 +107,7 @@ func (s *Store) IndexHeapBytes() int64 {
 func (s *Store) Stats() Stats {
 	tier, c := s.tier.Stats(), &s.counters
 	stats := Stats{
-		MemoryBytes: tier.Bytes, MemoryHits: tier.Hits,
+		MemoryBytes: tier.Bytes, MemoryHits: tier.Hits, SharedBytes: tier.SharedBytes,
 		UploadedBytes: c.uploadedBytes.Load(), CopiedBytes: c.copiedBytes.Load(), RetainedPages: c.retainedPages.Load(),
 		WriterWaits: c.writerWaits.Load(), RefusedUploads: c.refusedUploads.Load(),
 		Evictions: c.evictions.Load(), EarlyEvictions: c.earlyEvictions.Load(), EvictedAge: time.Duration(c.evictedAge.Load()),

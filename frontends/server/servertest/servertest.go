@@ -42,10 +42,16 @@ func New(t testing.TB, capacity int64, buckets ...origin.Address) *Box {
 // Open returns a box on a formatted device.
 func Open(t testing.TB, device *faulty.Device, buckets ...origin.Address) *Box {
 	t.Helper()
+	return OpenWithMemory(t, device, 8*testbed.MiB, buckets...)
+}
+
+// OpenWithMemory is Open for a store with that much RAM.
+func OpenWithMemory(t testing.TB, device *faulty.Device, memoryBytes int64, buckets ...origin.Address) *Box {
+	t.Helper()
 	b := &Box{Device: device, Options: server.Options{Logger: slog.New(slog.DiscardHandler), Metrics: metrics.NewSet(), Budget: server.NewBudget(84 * testbed.MiB)}}
 	b.Activity = server.NewActivity(b.Metrics, 0)
 	var err error
-	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: 8 * testbed.MiB, SyncInterval: 20 * time.Millisecond})
+	b.Local, err = pagecache.Open(device, pagecache.Options{MemoryBytes: memoryBytes, SyncInterval: 20 * time.Millisecond})
 	testbed.Must(t, err)
 	b.Store, err = origin.NewStore(b.Local, origin.Options{Buckets: buckets, HedgeQuantile: 0.99, Logger: b.Logger})
 	testbed.Must(t, err)

@@ -77,7 +77,7 @@ type partition struct {
 
 func (p *partition) init(memory []byte, frameBytes int, slots []slot) {
 	p.slots, p.frames, p.frameBytes = slots, make([]frame, len(memory)/frameBytes), frameBytes
-	for i := len(p.frames) - 1; i >= 0; i-- {
+	for i := range p.frames {
 		f := &p.frames[i]
 		f.partition, f.number, f.bytes = p, uint16(i), memory[i*frameBytes:][:frameBytes]
 		p.free = append(p.free, f)
@@ -166,7 +166,7 @@ func (q *queue) fits(size int) bool { return q.open != nil && q.open.filled+size
 // place finds room in a queue. Either the item fits or a frame is free.
 func (p *partition) place(q *queue, size int) (f *frame, offset int) {
 	if f = q.open; !q.fits(size) {
-		f, p.free = p.free[len(p.free)-1], p.free[:len(p.free)-1]
+		f, p.free = p.free[0], p.free[1:]
 		q.frames = append(q.frames, f)
 		if q.open == nil || size < q.open.filled {
 			q.open = f
