@@ -105,7 +105,7 @@ func TestMirrorsAreTriedInOrderAndFailuresNameThem(t *testing.T) {
 	}{
 		{"file:///archive", codes.PermissionDenied, codes.PermissionDenied, "only over http"},
 		{unlisted.add("/file", content), codes.PermissionDenied, codes.PermissionDenied, "--asset-allow"},
-		{mirror.handle("/away", http.RedirectHandler(unlisted.URL+"/file?hidden", 302).ServeHTTP), codes.PermissionDenied, codes.PermissionDenied, "after a redirect"},
+		{mirror.handle("/away", http.RedirectHandler(unlisted.URL+"/file?hidden", http.StatusFound).ServeHTTP), codes.PermissionDenied, codes.PermissionDenied, "after a redirect"},
 		{mirror.URL + "/absent", codes.NotFound, codes.NotFound, "404 Not Found"},
 		{mirror.handle("/down", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }), codes.Unavailable, codes.Unavailable, "503"},
 		{mirror.add("/wrong", wrong), codes.Aborted, codes.FailedPrecondition, checksum + " but " + integrity("sha256", wrong)},

@@ -70,8 +70,13 @@ func FuzzRedact(f *testing.F) {
 	f.Add("https://user:password@a.test/path?query#fragment")
 	f.Fuzz(func(t *testing.T, raw string) {
 		shown := Redact(raw)
-		if u, err := url.Parse(shown); strings.ContainsAny(shown, "\r\n") || err == nil && u.User != nil {
+		if strings.ContainsAny(shown, "\r\n") {
 			t.Fatalf("it shows %q", shown)
+		}
+		if u, err := url.Parse(raw); err == nil && u.Host != "" {
+			if authority, _, _ := strings.Cut(strings.TrimPrefix(shown[strings.IndexByte(shown, '/')+1:], "/"), "/"); strings.Contains(authority, "@") {
+				t.Fatalf("%q has a login", shown)
+			}
 		}
 		if strings.Contains(raw, "?") && Redact(raw+"x") != shown && !strings.Contains(raw, "#") {
 			t.Fatalf("%q depends on the query", shown)
