@@ -33,7 +33,7 @@ func (s *settings) warnings(listening []address) (warnings []string) {
 		}
 	}
 	if s.Config != "" {
-		for _, name := range slices.Concat(s.Storage.DiskPath, []string{string(s.Access.AuthFile), string(s.Network.TLS.Cert), string(s.Network.TLS.Key), string(s.Network.TLS.ClientCA)}) {
+		for _, name := range slices.Concat(s.Storage.DiskPath, []string{string(s.Access.AuthFile), string(s.Assets.AssetNetrc), string(s.Network.TLS.Cert), string(s.Network.TLS.Key), string(s.Network.TLS.ClientCA)}) {
 			if name != "" && !filepath.IsAbs(name) && filepath.Dir(string(s.Config)) != "." {
 				warn(fmt.Sprintf("the path %q depends on the directory that the box is started in, and not on that of %s; write the full path", name, s.Config))
 			}
