@@ -68,7 +68,7 @@ func TestReflectionDescribesTheServices(t *testing.T) {
 			t.Errorf("%s: %v", service.GetName(), reply)
 		}
 	}
-	if len(services) != 7 {
+	if len(services) != 8 {
 		t.Fatal(services)
 	}
 }
