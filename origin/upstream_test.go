@@ -20,11 +20,12 @@ func TestMoreSupersededResultsThanTheBoxCanRememberStayGone(t *testing.T) {
 	contents := &origin.Space{Namespace: blobs.Namespace, Verify: blobs.Verify, Path: func(name []byte) string { return fmt.Sprintf("cas/%x", name) }}
 	var down atomic.Bool
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if down.Load() {
+		switch {
+		case down.Load():
 			w.WriteHeader(http.StatusServiceUnavailable)
-		} else if !strings.HasPrefix(r.URL.Path, "/cas/0000") {
+		case !strings.HasPrefix(r.URL.Path, "/cas/0000"):
 			fmt.Fprint(w, "old")
-		} else {
+		default:
 			http.NotFound(w, r)
 		}
 	}))

@@ -2,6 +2,8 @@ package main
 
 import (
 	"bytes"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/pem"
 	"fmt"
 	"io"
@@ -286,7 +288,7 @@ func TestBoxesThatNameEachOtherDoNotAskForEver(t *testing.T) {
 		if strings.Count(r.Header.Get("Rackcache-Via"), ",") > 1 {
 			t.Errorf("a request has come through %s", r.Header.Get("Rackcache-Via"))
 		}
-		(&httputil.ReverseProxy{Director: func(r *http.Request) { r.URL.Scheme, r.URL.Host = "http", second.Address }, ErrorLog: relay.Config.ErrorLog}).ServeHTTP(w, r)
+		(&httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "http", second.Address }, ErrorLog: relay.Config.ErrorLog}).ServeHTTP(w, r)
 	})
 	second.Put(cas(content), content).Is(200)
 	first.Get(cas(content)).Holds(200, content)
@@ -325,4 +327,19 @@ func TestANamedInstanceCanFallBackToTheDefaultOne(t *testing.T) {
 		b.kill()
 	}
 	fails(t, `"bare" or "mangled"`, "--bazel-instance-fallback", "on")
+}
+
+func TestAnUpstreamIsShownAClientCertificate(t *testing.T) {
+	t.Parallel()
+	c, file := newPlainCache(t), filepath.Join(t.TempDir(), "all.pem")
+	c.TLS = &tls.Config{ClientAuth: tls.RequireAnyClientCert}
+	c.StartTLS()
+	key, err := x509.MarshalPKCS8PrivateKey(c.TLS.Certificates[0].PrivateKey)
+	testbed.Must(t, err)
+	testbed.Must(t, os.WriteFile(file, slices.Concat(
+		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: c.Certificate().Raw}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}),
+	), 0o600))
+	content := c.plant([]byte("content"))
+	serve(t, "--origin", c.URL+"?ca="+file).Get(cas(content)).Is(404)
+	serve(t, "--origin", c.URL+"?ca="+file+"&cert="+file+"&key="+file).Get(cas(content)).Holds(200, content)
 }

@@ -40,7 +40,7 @@ func TestEachChunkIsWhereTheHeaderSays(t *testing.T) {
 }
 
 func TestContentMayFollowAsItIs(t *testing.T) {
-	file := append(origintest.CompressedBlob([]byte("plain"))[:45], "plain"...)
+	file := slices.Concat(origintest.CompressedBlob([]byte("plain"))[:45], []byte("plain"))
 	file[16] = 0
 	binary.LittleEndian.PutUint64(file[37:], 50)
 	if h, err := read(file); err != nil || h.Compressed || string(file[h.Offsets[0]:]) != "plain" {

@@ -110,7 +110,7 @@ func discard(response *http.Response) {
 }
 
 func (h *httpCache) get(ctx context.Context, key string, part *string) (*s3.GetObjectOutput, error) {
-	response, err := h.send(ctx, http.MethodGet, key, part)
+	response, err := h.send(ctx, http.MethodGet, key, part) //nolint:bodyclose // The Reply closes it.
 	if err != nil {
 		return nil, err
 	}
