@@ -38,6 +38,7 @@ func productionRack(r *run) error {
 	if err != nil {
 		return err
 	}
+	fmt.Printf("Here each server takes %d turns of %s actions.\n\n", brief.rounds, count(rackActions))
 	printHeader("200 machines on a full store, with TLS and logins", "Actions per CPU-second", "Spread", "Ours over this", "Target", "Per second", "p50", "p99")
 	ours, _ := median(samples[0])
 	for i, c := range contenders {
