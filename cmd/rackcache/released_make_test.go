@@ -49,6 +49,7 @@ func TestMakeRelease(t *testing.T) {
 	single.overtake()
 
 	r.pack("store.zst", readFile(t, single.devices[0]))
+	r.pack("upstream.zst", readFile(t, r.purgeBeforeUpstream()))
 	r.pack("left-out.zst", readFile(t, leftOut))
 	for i, device := range set.devices {
 		r.pack(fmt.Sprintf("set-%d.zst", i), readFile(t, device))
@@ -175,6 +176,17 @@ func (s sampleStore) overtake() {
 	b.Put("/kv/pending", []byte("late"), admin).Is(201)
 	b.stop()
 	s.s3.SetFault("cache", nil)
+}
+
+// purgeBeforeUpstream returns a device that knows one of its upstream's results to be purged.
+func (r release) purgeBeforeUpstream() string {
+	s := sampleStore{r, origintest.Start(r.t, "copy"), newFiles(r.t, 16), r.t.TempDir()}
+	b, admin := s.serveBeforeUpstream(), r.tokens().Admin
+	b.Get(actionPath(0), bearer(admin)).Is(200)
+	b.run(admin, "purge", actionPath(0))
+	b.awaitBuckets(bearer(admin))
+	b.stop()
+	return s.devices[0]
 }
 
 func downloadBucket(t *testing.T, s3 *origintest.S3) (objects []bucketObject) {

@@ -291,6 +291,27 @@ func TestAPurgeOfAReleaseHolds(t *testing.T) {
 	})
 }
 
+// serveBeforeUpstream starts a box that reads from a bucket of bazel-remote's, which has two results.
+func (s sampleStore) serveBeforeUpstream() box {
+	for number := range 2 {
+		site{s.s3, s.t}.putAsBazelRemote("ac", actionPath(number), nil)
+	}
+	return s.serveAlone(append(s.loginFlags(true), "--origin", "s3://copy/old?layout=bazel-remote")...)
+}
+
+func TestWhatAReleasePurgedIsNotReadFromItsUpstream(t *testing.T) {
+	eachRelease(t, 2, func(t *testing.T, r release) {
+		s3, admin := origintest.Start(t, "copy"), bearer(r.tokens().Admin)
+		hits := func(b box, number int) {
+			testbed.Eventually(t, "the upstream is read", func() bool { return b.Get(actionPath(number), admin).Status == 200 })
+		}
+		hits(r.store(s3).serveBeforeUpstream(), 0)
+		b := r.store(s3, "upstream.zst").serveBeforeUpstream()
+		hits(b, 1)
+		b.Get(actionPath(0), admin).Is(404)
+	})
+}
+
 func TestTheBuildsAndHistoryOfAReleaseAreKept(t *testing.T) {
 	eachRelease(t, 2, func(t *testing.T, r release) {
 		b, admin := r.store(origintest.Start(t, "cache"), "store.zst").serveAlone(r.loginFlags(true)...), r.tokens().Admin
