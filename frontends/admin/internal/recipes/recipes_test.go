@@ -24,9 +24,12 @@ const introduction = `# The lines for each client
 
 <!-- Made by "make recipes" from frontends/admin/internal/recipes. -->
 
-These are for a box at ` + "`BOX:8080`" + ` where [CI writes and everyone reads](security.md). The status page and
-` + "`rackcache status`" + ` show them for your own box's address and settings. Writers keep their token in the variable
-` + "`RACKCACHE_TOKEN`" + `. [Clients](clients.md) says how the lines behave, and which were run.
+These lines are for a [box](terms.md) at ` + "`BOX:8080`" + ` where [CI writes and everyone reads](security.md). The status page and
+` + "`rackcache status`" + ` show them for your own box's address and settings.
+
+A writer is a machine that uploads to the cache, such as CI. It keeps its token in the variable ` + "`RACKCACHE_TOKEN`" + `.
+A reader is a machine that only reads. Lines that name neither are for both. [Clients](clients.md) says how the lines
+behave, and which were run.
 `
 
 func TestTheDocsHaveTheseLines(t *testing.T) {
