@@ -26,14 +26,18 @@ func (d *drive) uploadEvenIfExcluded(ctx context.Context, record layout.Record, 
 	if entry.OrderedKey != nil {
 		usage.Weight += catalogue.KeyBytes(entry.OrderedKey) / index.EntryBytes
 	}
-	if err := d.appendUpload(ctx, &record, &entry, when); err != nil {
-		return err
-	}
+	// Counted before the append, this sends a writer who comes meanwhile to another drive's lock.
 	s := d.store
-	s.counters.uploadedBytes.Add(int64(record.Bytes()))
 	if len(s.drives) > 1 {
 		d.load.share.Add(d.shareOf(usage))
 	}
+	if err := d.appendUpload(ctx, &record, &entry, when); err != nil {
+		if len(s.drives) > 1 {
+			d.load.share.Add(-d.shareOf(usage))
+		}
+		return err
+	}
+	s.counters.uploadedBytes.Add(int64(record.Bytes()))
 	if s.clock.Count(usage) {
 		s.refreshLoads()
 	}
