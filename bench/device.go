@@ -7,13 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
-	"slices"
-	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"rackcache/bench/internal/traffic"
 	"rackcache/blockdev/testbed"
 )
 
@@ -68,9 +62,6 @@ func deviceCeiling(r *run) (err error) {
 		if err := r.bandwidth(s, "GET 16 MiB", coldDownloads, downloads, reads); err != nil {
 			return err
 		}
-		if err := r.tailLatency(s, writes/2); err != nil {
-			return err
-		}
 		return r.besideCappedPeer(s, bazelRemote, "GETs of 4 KiB at random, a second", coldDownloads(bazelHTTP, 4*kib), sample.PerSecond, 2)
 	})
 }
@@ -94,57 +85,6 @@ func (r *run) bandwidth(s *instance, name string, cold, warm func(dialer, int) p
 		printRow(name, size(rate)+"/s", yardstick+", "+size(ceiling)+"/s", fmt.Sprintf("%.2f", rate/ceiling), verdict(rate >= 0.8*ceiling, "%.1f", 0.8))
 		return errors.Join(fillError, err)
 	})
-}
-
-// paced has a workload's clients, between them, begin one operation in every period.
-func paced(w workload, period time.Duration, latencies func(time.Duration)) workload {
-	ticks := time.Tick(period)
-	return workload{newClient: func() operation {
-		operate := w.newClient()
-		return func() error {
-			<-ticks
-			began := time.Now()
-			defer func() { latencies(time.Since(began)) }()
-			return operate()
-		}
-	}}
-}
-
-func (r *run) tailLatency(s *instance, uploadRate float64) error {
-	const uploaders = 4
-	// With a thread each, the small GETs do not wait in our own scheduler behind the uploads.
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2 * uploaders))
-	f, err := r.fill(bazelHTTP, s, 4*kib, 1000)
-	if err != nil {
-		return err
-	}
-	gets, getError := warmDownloadsOf(bazelHTTP, s, f.First(1000))
-	puts, putError := uploads(bazelHTTP, 16*mib)(r, s)
-	if err := errors.Join(getError, putError); err != nil {
-		return err
-	}
-	p99 := func() (time.Duration, error) {
-		var taken sample
-		_, err := r.apply(s, paced(gets, time.Millisecond, func(d time.Duration) { taken.Latencies = append(taken.Latencies, d) }), 1, traffic.During(2*r.period))
-		if slices.Sort(taken.Latencies); err != nil {
-			return 0, err
-		}
-		return taken.Quantile(0.99), nil
-	}
-	idle, err := p99()
-	var background errgroup.Group
-	background.Go(func() error {
-		period := time.Duration(16 * mib / uploadRate * float64(time.Second))
-		_, err := r.apply(s, paced(puts, period, func(time.Duration) {}), uploaders, traffic.During(2*r.period))
-		return err
-	})
-	busy, busyError := p99()
-	if err := errors.Join(err, busyError, background.Wait()); err != nil {
-		return err
-	}
-	printRow("p99 of 1,000 small GETs a second, beside uploads at half of fio's rate", short(busy), "idle, "+short(idle),
-		fmt.Sprintf("%.1f", busy.Seconds()/idle.Seconds()), verdict(busy <= 3*idle, "at most %d", 3))
-	return nil
 }
 
 // besideCappedPeer holds a peer, file cache and all, to the RAM that we have used.

@@ -40,7 +40,7 @@ func sections() []section {
 	return []section{
 		{"scale", footprint}, {"start-up", startUp}, {"layout", layout}, {"full", fullStoreUploads}, {"sets", deviceSets}, {"compressed", compressedStore},
 		{"growth", growth}, {"memory", memoryBound}, {"hedging", hedging}, {"actions", actionsCosts},
-		{"device", deviceCeiling}, {"eviction", evictionQuality}, {"sizing", sizeEstimates},
+		{"device", deviceCeiling}, {"tail", tailLatency}, {"eviction", evictionQuality}, {"sizing", sizeEstimates},
 		{"cores", storeOnCores}, {"locks", readLocks}, {"rack", rackOfMachines}, {"production", productionRack}, {"gocacheprog", goBuilds}, {"import", importSpeed},
 	}
 }
