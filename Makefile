@@ -3,7 +3,7 @@ BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/node_modules/.bin:$(PATH)
 
-.PHONY: build helpers run test test-race test-clients test-package torture lint fuzz generate recipes bench stage stage-image image install package package-one clean
+.PHONY: build helpers run test test-race test-clients test-package torture soak lint fuzz generate recipes bench stage stage-image image install package package-one clean
 
 build:
 	$(BUILD) -o bin/rackcache ./cmd/rackcache
@@ -41,10 +41,20 @@ test-package: package
 torture:
 	TORTURE=1 go test -count=1 -p 1 -timeout 40m -run '^TestTorture' -v ./pagecache ./cmd/rackcache
 
+# It needs root, dpkg-deb and 16 GiB of free disk. For a short run: make soak SOAK_TIME=2m SOAK_DEVICE=512MiB
+SOAK_TIME ?= 30m
+SOAK_DEVICE ?= 8GiB
+soak:
+	rm -rf dist/soak
+	$(MAKE) package-one ARCH=$(shell go env GOARCH) FORMATS=deb OUT=dist/soak
+	dpkg-deb -x dist/soak/*.deb dist/soak/root
+	TORTURE=1 SOAK_PROGRAM=$(CURDIR)/dist/soak/root/usr/bin/rackcache SOAK_TIME=$(SOAK_TIME) SOAK_DEVICE=$(SOAK_DEVICE) \
+		go test -count=1 -timeout 2h -tags soak -run '^TestSoak' -v ./cmd/rackcache
+
 lint:
 	.ci/install lint
 	go build ./...
-	go vet -tags clients,packages ./...
+	go vet -tags clients,packages,soak ./...
 	for system in darwin windows; do GOOS=$$system go vet ./cmd/rackcache/helper || exit; done
 	golangci-lint run
 	cd cmd/rackcache/testdata/buildkit && go vet . && golangci-lint run
@@ -57,13 +67,15 @@ fuzz:
 		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x ./$$(dirname $$file); \
 	done
 
-# Needs Debian's thrift-compiler. Buck tells an empty map from an unset one, so
+# Needs Debian's thrift-compiler and protobuf-compiler. Buck tells an empty map from an unset one, so
 # JSON must leave out only what is unset.
 BUCKCACHE := frontends/buck/internal/buckcache
 generate:
 	thrift --gen go:skip_remote -out $(dir $(BUCKCACHE)) $(BUCKCACHE)/buckcache.thrift
 	sed -i 's/,omitempty"/,omitzero"/' $(BUCKCACHE)/*.go
 	gofmt -w $(BUCKCACHE)
+	go build -o bin/protoc-gen-go google.golang.org/protobuf/cmd/protoc-gen-go
+	protoc --plugin=bin/protoc-gen-go --go_out=. --go_opt=paths=source_relative frontends/actions/internal/cachepb/cache.proto
 
 recipes:
 	go test ./frontends/admin/internal/recipes -run Docs -update

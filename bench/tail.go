@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"rackcache/bench/internal/traffic"
 )
@@ -39,7 +41,7 @@ func tailLatency(r *run) error {
 func (r *run) compareTails(s *instance, gets workload) error {
 	var alone, beside, ratios, rates []float64
 	for range r.rounds {
-		puts, err := uploads(bazelHTTP, 16*mib)(r, s)
+		puts, err := uploads(inBackground, 16*mib)(r, s)
 		if err != nil {
 			return err
 		}
@@ -79,3 +81,29 @@ func (r *run) pacedP99(s *instance, w workload) (time.Duration, error) {
 	return taken.Quantile(0.99), nil
 }
 
+
+// A backgroundUploader never keeps the reader from the load's core, as in a rack it would be
+// on another machine. Its thread runs only when no other wants the core, and it sends in
+// pieces, because the kernel does not interrupt one long copy into a socket.
+type backgroundUploader struct {
+	plainHTTP
+	demote func() error
+}
+
+func inBackground(s *instance) (func() transport, func() error, error) {
+	return func() transport {
+		client := s.client()
+		client.PieceBytes = 64 * kib
+		return backgroundUploader{plainHTTP{client, "/cas/"}, sync.OnceValue(func() error {
+			runtime.LockOSThread() // The thread then ends with the client's goroutine.
+			return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0)
+		})}
+	}, func() error { return nil }, nil
+}
+
+func (u backgroundUploader) upload(b blob) error {
+	if err := u.demote(); err != nil {
+		return err
+	}
+	return u.plainHTTP.upload(b)
+}

@@ -3,10 +3,7 @@ package origin
 import (
 	"context"
 	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
-	"fmt"
 	"time"
 
 	"rackcache/pagecache"
@@ -192,9 +189,7 @@ func (s *BoundStore) enqueue(key Key, work task, written time.Time, replacedLoca
 // Sign returns a signature that lets its holder use the tenant's store for one
 // path, without a login. It lasts as long as the device's format.
 func (s *BoundStore) Sign(purpose, path, expiry string) string {
-	mac := hmac.New(sha256.New, s.local.Secret(purpose))
-	fmt.Fprintf(mac, "%q %q %q", path, s.caller.Tenant, expiry)
-	return hex.EncodeToString(mac.Sum(nil))
+	return s.signers.sign(s.local, purpose, path, s.caller.Tenant, expiry)
 }
 
 // Redeem returns the store that made a signature, or nil if none did. It is the only

@@ -61,6 +61,7 @@ type shared struct {
 	logger  *slog.Logger
 	racer   *hedge.Racer
 	flights *flights
+	signers signers
 
 	// viaName names this process in the ViaHeader.
 	viaName          string

@@ -66,7 +66,7 @@ type configCommand struct {
 
 type configCheckCommand struct {
 	settings
-	Probe bool `help:"Also list each backing bucket, and write, read and delete a small object in it."`
+	Probe bool `help:"Also list each backing bucket, and write, read and delete a small object in it. An upstream is only read."`
 }
 
 func (c *configCheckCommand) Run(ctx *kong.Context, variables *environment) error {
@@ -99,7 +99,11 @@ func (c *configCheckCommand) Run(ctx *kong.Context, variables *environment) erro
 	}
 	// As comments, these keep the output a settings file.
 	for _, address := range c.Buckets.Origin {
-		fmt.Printf("# %v can be listed, written, read and deleted from\n", address)
+		if address.ReadOnly() {
+			fmt.Printf("# %v can be read\n", address)
+		} else {
+			fmt.Printf("# %v can be listed, written, read and deleted from\n", address)
+		}
 	}
 	if len(c.Buckets.Origin) == 0 {
 		fmt.Println("# there is no backing bucket to probe")

@@ -89,7 +89,7 @@ func (c *Cache) FindBlob(ctx context.Context, d Digest, by origin.Finder) (origi
 // OfRead is failure.OfRead for a blob that a bucket may still have. Its client is told to
 // ask again, since after a miss it would fail its build.
 func (c *Cache) OfRead(err error) error {
-	if errors.Is(err, pagecache.ErrLost) && c.store.HasBuckets() {
+	if errors.Is(err, pagecache.ErrLost) && c.store.HasOrigins() {
 		return failure.Unavailable.Errorf("%v; ask again", pagecache.ErrLost)
 	}
 	return failure.OfRead(err)

@@ -97,6 +97,7 @@ func (b *Body) read(p []byte) (int, error) {
 	}
 	if b.received >= longBodyBytes {
 		netpoll.Yield()
+		p = p[:min(len(p), netpoll.CopyBytes)]
 	}
 	b.request.Memory.BeginClientWait()
 	n, err := ctx.RequestBodyStream().Read(p)

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http/httputil"
+	"slices"
 	"strconv"
 
 	"github.com/valyala/fasthttp"
@@ -23,6 +24,8 @@ type Client struct {
 	Headers string
 	// BufferBytes may be zero.
 	BufferBytes int
+	// PieceBytes, unless zero, is the most of a body that one system call sends.
+	PieceBytes int
 
 	conn   net.Conn
 	reader *bufio.Reader
@@ -67,8 +70,7 @@ func (c *Client) Do(method, path, headers string, sink io.Writer, body ...[]byte
 		c.head = append(strconv.AppendInt(append(c.head, "Content-Length: "...), int64(length), 10), "\r\n"...)
 	}
 	c.head = append(c.head, "\r\n"...)
-	request := append(net.Buffers{c.head}, body...)
-	if _, err := request.WriteTo(c.conn); err != nil {
+	if err := c.send(append(net.Buffers{c.head}, body...)); err != nil {
 		return err
 	}
 	if _, err := c.reader.Peek(1); err != nil { // fasthttp would turn any cause, such as a TLS alert, into EOF.
@@ -86,6 +88,21 @@ func (c *Client) Do(method, path, headers string, sink io.Writer, body ...[]byte
 		return StatusError{status, fmt.Sprintf("%s %s: %d %.200q", method, path, status, &text)}
 	}
 	return c.readBody(sink)
+}
+
+func (c *Client) send(request net.Buffers) error {
+	if c.PieceBytes == 0 {
+		_, err := request.WriteTo(c.conn)
+		return err
+	}
+	for _, part := range request {
+		for piece := range slices.Chunk(part, c.PieceBytes) {
+			if _, err := c.conn.Write(piece); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // A StatusError is a reply other than 2xx.

@@ -20,9 +20,11 @@ import (
 
 const (
 	// turn is how long work goes on while a probe is out.
-	turn = 100 * time.Microsecond
+	turn = 50 * time.Microsecond
 	// sliceBytes are hashed in a fraction of a turn.
 	sliceBytes = 32 << 10
+	// CopyBytes are read from a socket in a fraction of a turn.
+	CopyBytes = 128 << 10
 )
 
 type probe struct {
