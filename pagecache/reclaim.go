@@ -158,6 +158,9 @@ func (r *reclaimer) release() error {
 			return err
 		}
 	}
+	if err := r.log.SecureTail(); err != nil {
+		return err
+	}
 	r.log.Release()
 	r.unreleased, r.unflushed = 0, false
 	r.wakeWriters()

@@ -74,6 +74,22 @@ func (l *Log) pass(oldest Queued, drop bool) {
 	}
 }
 
+// SecureTail comes before Release. If no slot is free, it makes the new tail durable first.
+// Otherwise writers could fill the open page, and a power cut then bring back the old tail: a
+// log with no room at all, and perhaps a page at its front that needs a retain record again.
+func (l *Log) SecureTail() error {
+	l.mu.Lock()
+	needed := l.free.count() == 0
+	if needed {
+		l.checkpoint = l.checkpoint.Latest(l.reclaimed.upTo)
+	}
+	l.mu.Unlock()
+	if !needed {
+		return nil
+	}
+	return l.CommitAnchor()
+}
+
 // Release advances the tail past the pages that were retained or dropped.
 func (l *Log) Release() {
 	l.mu.Lock()
