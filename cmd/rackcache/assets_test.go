@@ -27,6 +27,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"rackcache/blockdev/testbed"
+	"rackcache/origin/origintest"
 )
 
 func TestAnAssetIsFoundByAnyChecksumAfterARestartAndOnAnotherBox(t *testing.T) {
@@ -337,4 +338,34 @@ func TestDownloadsGoThroughHTTPSProxy(t *testing.T) {
 	b := awaitReady(launch(t, command(variables, "--listen=127.0.0.1:0", "--memory=128MiB", "--asset-allow", name, "--asset-netrc", netrc)))
 	b.link().fetches(t, assetAt("", "https://"+name+"/file"), []byte("user pass"))
 	b.link().cannotFetch(t, assetAt("", "https://other.invalid/file"), codes.PermissionDenied, "--asset-allow")
+}
+
+func TestAnAssetIsAHitOnlyOnceItIsOnTheDevice(t *testing.T) {
+	t.Parallel()
+	c, mirror := startPlainCache(t), newFileServer(t)
+	b := c.box(append(newDisk(t, "16MiB"), mirror.allow())...)
+	requestFor := func(content []byte) *assetpb.FetchBlobRequest {
+		return assetAt(integrity("sha256", content), mirror.add(cas(content), content))
+	}
+	sound, tooLarge := c.plant([]byte("sound")), c.plant(testbed.Content(1, 9*testbed.MiB))
+	_, err := b.link().fetchBlob(t.Context(), requestFor(sound))
+	testbed.Must(t, err)
+	b.Get("/status/entry?path="+cas(sound)).Is(200, `"where":"device"`)
+	b.link().fetches(t, requestFor(tooLarge), tooLarge)
+	mirror.wasAsked(cas(sound), 0)
+	mirror.wasAsked(cas(tooLarge), 0)
+
+	for name, fault := range map[string]origintest.Fault{
+		"an outage":   slowDown,
+		"an eviction": origintest.Refuse(404, ""),
+		"some damage": func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
+			_, _ = io.WriteString(w, "SOME DAMAGE")
+		},
+	} {
+		content := c.plant([]byte(name))
+		testbed.Eventually(t, "the upstream is asked again", func() bool { return b.Do("HEAD", cas(content), nil).Status == 200 })
+		c.fail(about("GET", cas(content)), fault)
+		b.link().fetches(t, requestFor(content), content)
+		mirror.wasAsked(cas(content), 1)
+	}
 }

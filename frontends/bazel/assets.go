@@ -26,7 +26,7 @@ func (c *Cache) HeldAsset(ctx context.Context, a Asset) (Digest, bool) {
 	return Digest{}, false
 }
 
-// FindAsset also asks the buckets, and takes a blob that is stored under another function.
+// FindAsset also asks the origins, and takes a blob that is stored under another function.
 // It may have to read the whole blob. Whatever cannot be read is a miss, so that it is downloaded.
 func (c *Cache) FindAsset(ctx context.Context, a Asset) (Digest, error) {
 	for _, checksum := range a.reusable() {
@@ -38,7 +38,7 @@ func (c *Cache) FindAsset(ctx context.Context, a Asset) (Digest, error) {
 			}
 			d, found := c.follow(ctx, checksum, algorithm, inBucketsToo)
 			if found && algorithm == a.algorithm && c.service.proven.has(checksum, d) {
-				if d.Size, found = c.store.Has(ctx, blobs.Key(d.name())); found {
+				if d.Size, found = c.bringToDevice(ctx, blobs.Key(d.name())); found {
 					return d, nil
 				}
 			}
@@ -51,6 +51,21 @@ func (c *Cache) FindAsset(ctx context.Context, a Asset) (Digest, error) {
 		}
 	}
 	return Digest{}, fmt.Errorf("the box has no blob with the checksum %v: %w", a, pagecache.ErrNotFound)
+}
+
+// bringToDevice takes no origin's word that it has a blob. A client that was told of a hit
+// fails its build if it then cannot read the blob, whereas a mirror can still be tried now.
+func (c *Cache) bringToDevice(ctx context.Context, key origin.Key) (size int64, found bool) {
+	size, found = c.store.Has(ctx, key)
+	if !found || size > c.MaxBlobBytes() || c.store.Health() != nil {
+		return size, found // The device could not take a mirror's copy either, and an origin's is passed through.
+	}
+	blob, err := c.store.Get(ctx, key)
+	if err != nil {
+		return 0, false
+	}
+	defer blob.Close()
+	return blob.Size(), true
 }
 
 var errNotTheAsset = errors.New("the blob cannot be read, or has another checksum")

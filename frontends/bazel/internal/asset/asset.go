@@ -2,7 +2,7 @@
 // qualifiers, who may cause a download, and the downloads that callers share.
 //
 // A request that the device can answer at once is answered by its caller. Any other joins a
-// flight, which searches the buckets and then tries the mirrors in order. A flight belongs to
+// flight, which searches the origins and then tries the mirrors in order. A flight belongs to
 // no call: it goes on when its callers' deadlines pass, and their retries join it.
 package asset
 
