@@ -77,6 +77,8 @@ type Description struct {
 	LastUse time.Time
 
 	Absence pagecache.Absence
+	// InUpstream says, beside InBucket, that the origin which has it is an upstream.
+	InUpstream bool
 }
 
 // Present reports whether a client would find the object.
@@ -103,7 +105,7 @@ func (s *BoundStore) Inspect(ctx context.Context, key Key) Description {
 	for _, b := range s.upToDate(t) {
 		held, err := b.lookUp(ctx, t)
 		if held != nil {
-			d = Description{InBucket: true, Size: held.Size}
+			d = Description{InBucket: true, InUpstream: b.readOnly(), Size: held.Size}
 			d.setOwner(ownerOfCopy("", false, *held))
 			return d
 		}

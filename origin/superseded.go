@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"rackcache/origin/internal/bucket"
@@ -54,6 +55,16 @@ func (s *BoundStore) Superseded(key Key) bool {
 		}
 	}
 	return false
+}
+
+// Withheld is Superseded, but also true of a key that may be among those which the box could not
+// remember by name. A copy of an upstream's value must then not be stored from elsewhere either.
+func (s *BoundStore) Withheld(key Key) bool {
+	if len(s.upstreams) == 0 || key.Space.Path == nil {
+		return false
+	}
+	t := s.target(key)
+	return slices.ContainsFunc(s.upstreams, func(b *backing) bool { return b.mayHold(t.path) && b.upstream.withholds(t) })
 }
 
 // work does the task of an entry, and removes the entry.

@@ -174,6 +174,43 @@ func TestImportKeepsTheNewestResult(t *testing.T) {
 	b.Get(resultAt("built since")).Holds(200, version(9))
 }
 
+func TestImportBringsBackNothingThatAnUpstreamIsNotAskedFor(t *testing.T) {
+	t.Parallel()
+	old, c, logins := newOldCache(t, zstdLayout), startPlainCache(t), newLogins(t)
+	for _, key := range []string{"purged", "replaced", "untouched"} {
+		old.addResult(key, c.put(resultAt(key), resultNaming(t)))
+	}
+	arguments := append(newDisk(t, "16MiB"), "--auth-file", logins.path, "--anonymous", "write")
+	b := c.box(arguments...)
+	b.Do("DELETE", "/purge"+resultAt("purged"), nil, bearer(logins.admin)).Is(204)
+	b.Put(resultAt("replaced"), []byte("new")).Is(200)
+	b.awaitBuckets()
+	b.evictAll()
+	b.kill()
+
+	b = c.box(arguments...)
+	hasCounts(t, imports(t, old.root, b.URL), importer.Counts{}, importer.Counts{Found: 3, Imported: 1, Purged: 2})
+	b.Get(resultAt("purged")).Is(404)
+	b.Get(resultAt("replaced")).Is(404)
+	b.Get(resultAt("untouched")).Is(200)
+}
+
+func TestImportUndoesNoPurgeAndNoUpload(t *testing.T) {
+	s, old, logins := newSite(t), newOldCache(t, zstdLayout), newLogins(t)
+	for _, key := range []string{"purged", "lacks an output", "in the bucket"} {
+		old.addResult(key, resultNaming(t))
+	}
+	s.Put("cache", resultAt("in the bucket")[1:], []byte("new"))
+	b := s.box("--auth-file", logins.path, "--anonymous", "write")
+	b.Put(resultAt("purged"), resultNaming(t)).Is(200)
+	b.Do("DELETE", "/purge"+resultAt("purged"), nil, bearer(logins.admin)).Is(204)
+	b.Put(resultAt("lacks an output"), resultNaming(t, []byte("gone"))).Is(200)
+	says(t, succeeds(t, "import", old.root, "--url", b.URL), "3 found, 0 imported, 2 on the box already, 1 purged or replaced on the box")
+	b.Get(resultAt("purged")).Is(404)
+	b.Get(resultAt("lacks an output")).Is(404)
+	b.Get(resultAt("in the bucket")).Holds(200, []byte("new"))
+}
+
 func TestImportIntoAnInstance(t *testing.T) {
 	old, b := newOldCache(t, zstdLayout), serve(t)
 	old.addResult("action", resultNaming(t))

@@ -174,7 +174,7 @@ func (c *Cache) InspectResult(ctx context.Context, a Action) (activity.Entry, er
 	}
 	entry := activity.NewEntry(described)
 	if !entry.Present {
-		entry.Explanation = c.explainAbsence(&a, described.Absence)
+		entry.Explanation, entry.Withheld = c.explainAbsence(&a, described.Absence), c.store.Withheld(c.resultKey(a))
 		return entry, nil
 	}
 	quiet := c.service.Cache(c.store.Inspecting(), c.memory, nil)

@@ -75,6 +75,10 @@ type Entry struct {
 	// Present says that a client would get a hit. Otherwise the explanation says why not.
 	Present bool `json:"present"`
 	Explanation
+	// Withheld is set for an absent result that is no longer read from an upstream, since it was purged or replaced here.
+	Withheld bool `json:"withheld,omitempty"`
+	// InUpstream says that the "bucket" in Where is an upstream.
+	InUpstream bool `json:"in_upstream,omitempty"`
 
 	// Where is "device" or "bucket". It and the rest are set if the entry is stored, even without an output.
 	Where      string    `json:"where,omitempty"`
@@ -111,7 +115,7 @@ func NewEntry(d origin.Description) Entry {
 	if !d.Present() {
 		return Entry{Explanation: Explain(d.Absence), Uncertain: d.Uncertain}
 	}
-	e := Entry{Present: true, Where: "bucket", Writer: UnknownWriter, Written: d.Written, LastUse: d.LastUse, Size: &d.Size}
+	e := Entry{Present: true, Where: "bucket", InUpstream: d.InUpstream, Writer: UnknownWriter, Written: d.Written, LastUse: d.LastUse, Size: &d.Size}
 	if d.Local {
 		e.Where = "device"
 	}

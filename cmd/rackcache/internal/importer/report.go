@@ -35,6 +35,8 @@ type Counts struct {
 	Imported int64 `json:"imported"`
 	// Present were on the box already.
 	Present int64 `json:"present"`
+	// Purged are results that the box knows to have been purged or replaced.
+	Purged int64 `json:"purged"`
 	// Superseded are results with a newer file for the same key.
 	Superseded int64 `json:"superseded"`
 	// TooOld would have been evicted by the files that were used after them.
@@ -49,6 +51,7 @@ type Counts struct {
 // These say why one file is not sent. Any other error ends the import.
 var (
 	errPresent    = errors.New("on the box already")
+	errPurged     = errors.New("purged or replaced on the box")
 	errSuperseded = errors.New("superseded")
 	errTooOld     = errors.New("too old to fit")
 	errTooLarge   = errors.New("too large for the box")
@@ -65,9 +68,10 @@ type tally struct {
 	warned bool
 }
 
-func (c *Counts) notImported() [7]tally {
+func (c *Counts) notImported() [8]tally {
 	return [...]tally{
-		{errPresent, &c.Present, false}, {errSuperseded, &c.Superseded, false}, {errTooOld, &c.TooOld, false}, {errVanished, &c.Vanished, false},
+		{errPresent, &c.Present, false}, {errPurged, &c.Purged, false}, {errSuperseded, &c.Superseded, false},
+		{errTooOld, &c.TooOld, false}, {errVanished, &c.Vanished, false},
 		{errTooLarge, &c.TooLarge, true}, {errDamaged, &c.Damaged, true}, {errUnreadable, &c.Unreadable, true},
 	}
 }

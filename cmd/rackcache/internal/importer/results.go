@@ -3,6 +3,7 @@ package importer
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -15,9 +16,11 @@ import (
 
 // entryStatus is the part of /status/entry that matters here.
 type entryStatus struct {
-	// Present is false for a result that lacks an output.
-	Present bool   `json:"present"`
-	Where   string `json:"where"`
+	// Where is empty if neither the box nor an origin has the result.
+	Where      string `json:"where"`
+	InUpstream bool   `json:"in_upstream"`
+	Reason     string `json:"reason"`
+	Withheld   bool   `json:"withheld"`
 }
 
 // resultPath escapes even the instance's first byte, or a name such as "kv" would lead to another protocol's route.
@@ -28,23 +31,23 @@ func resultPath(instance, hash string) string {
 	return fmt.Sprintf("/%%%02X%s/ac/%s", instance[0], url.PathEscape(instance[1:]), hash)
 }
 
-// sendNewestResult sends the newest of a key's files that is whole. It never replaces a
-// result that the box can serve, as that is from an earlier run or from a later build.
+// sendNewestResult sends the newest of a key's files that is whole, unless the box knows better.
 func (i *Import) sendNewestResult(ctx context.Context, e *entry) error {
 	path := resultPath(i.options.Instance, e.hash)
-	present, err := i.hasResult(ctx, path)
-	if err != nil {
-		return err
+	objection := i.checkResult(ctx, path)
+	if objection != nil && !errors.Is(objection, errPresent) && !errors.Is(objection, errPurged) {
+		return objection
 	}
-	for stored := false; e != nil; e = e.older {
+	for decided := false; e != nil; e = e.older {
+		var err error
 		switch {
-		case stored:
+		case decided:
 			err = errSuperseded
-		case present:
-			err, stored = errPresent, true
+		case objection != nil:
+			err, decided = objection, true
 		default:
 			err = i.sendResult(ctx, e, path)
-			stored = err == nil
+			decided = err == nil
 		}
 		if err := i.settle(e, err); err != nil {
 			return err
@@ -53,18 +56,27 @@ func (i *Import) sendNewestResult(ctx context.Context, e *entry) error {
 	return nil
 }
 
-// hasResult asks as an operator does, so that the box's hit rate does not count a miss for each result.
-func (i *Import) hasResult(ctx context.Context, path string) (bool, error) {
+// checkResult returns errPresent or errPurged for a key that must not be sent. A result that the box
+// holds is from an earlier run or from a later build, so it stays even if it lacks an output.
+//
+// It asks as an operator does, so that the box's hit rate does not count a miss for each result.
+// That look also copies to the device a result that only an origin has.
+func (i *Import) checkResult(ctx context.Context, path string) error {
 	known, err := getJSON[entryStatus](ctx, i.box, "/status/entry?path="+url.QueryEscape(path))
-	if err != nil || !known.Present || known.Where != "device" {
-		return false, err
+	switch {
+	case err != nil:
+		return err
+	case known.Withheld, known.Reason == "purged":
+		return errPurged
+	case known.Where == "", known.InUpstream: // Only an upload takes an upstream's result to the backing buckets.
+		return nil
 	}
 	if i.mayNotFit { // Only a client's look-up counts as a use, which keeps the result from the evictions to come.
-		if _, err = i.box.request(ctx, http.MethodHead, path, nil, nil); refusedWith(err, codes.NotFound) {
-			return false, nil
+		if _, err = i.box.request(ctx, http.MethodHead, path, nil, nil); err != nil && !refusedWith(err, codes.NotFound) {
+			return err
 		}
 	}
-	return true, err
+	return errPresent
 }
 
 func (i *Import) sendResult(ctx context.Context, e *entry, path string) error {
