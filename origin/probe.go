@@ -158,6 +158,9 @@ func (b *backing) probeUntilSound() {
 				b.logger.Warn("this box's clock and a bucket's differ, so changes on two boxes within seconds of each other may be taken in the wrong order",
 					"bucket", b.address, "ahead_by", ahead.Round(time.Second))
 			}
+			if err := b.checkLayout(b.lifetime, b.origins); err != nil {
+				b.logger.Warn("a bucket is in another layout", "bucket", b.address, "error", err)
+			}
 			return
 		}
 		if !pause(b.lifetime, wait) {
@@ -241,7 +244,11 @@ func Probe(ctx context.Context, addresses []Address) error {
 	var probes sync.WaitGroup
 	for i, b := range backings {
 		probes.Go(func() {
-			if err := b.probe(ctx); err != nil {
+			err := b.probe(ctx)
+			if err == nil {
+				err = b.checkLayout(ctx, backings)
+			}
+			if err != nil {
 				failures[i] = fmt.Errorf("%v: %w", b.address, err)
 			}
 		})

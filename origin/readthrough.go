@@ -24,7 +24,7 @@ const (
 
 // ErrUnavailable reports an object that a client was told is present, and that no bucket
 // can serve at the moment. It is no miss: the client should ask again.
-var ErrUnavailable = errors.New("a bucket cannot be read at present")
+var ErrUnavailable = errors.New("a bucket or an upstream cannot be read at present")
 
 // Get opens an object, once it is on the device. Its errors are pagecache.ErrUnavailable
 // and then ErrNotFound: a bucket that fails makes a miss. But an object that Sizes, SizeLocal

@@ -1,12 +1,16 @@
 package origin
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"net/http"
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"rackcache/origin/casblob"
 	"rackcache/origin/internal/bucket"
@@ -19,6 +23,8 @@ type upstream struct {
 	*backing
 	// plainFirst says that the last blob was found uncompressed, as the next will probably be.
 	plainFirst atomic.Bool
+	// unusableLogged is when an unusable reply was last logged, in Unix nanoseconds.
+	unusableLogged atomic.Int64
 }
 
 // upstreamIDStart begins each upstream's id, so that its records are known for such when it is no longer named.
@@ -58,6 +64,8 @@ func (u *upstream) tryPlaces(path string, try func(p bazelPath, at location) err
 		default:
 			if err == nil && p.isBlob {
 				u.plainFirst.Store(!at.compressed)
+			} else if errors.Is(err, bucket.ErrUnusableReply) {
+				u.logUnusable(at.key, err)
 			}
 			return err
 		}
@@ -65,12 +73,48 @@ func (u *upstream) tryPlaces(path string, try func(p bazelPath, at location) err
 	return bucket.ErrNoKey
 }
 
+// unusablePause spaces the lines about unusable replies, which can come with every request.
+const unusablePause = time.Minute
+
+// logUnusable is needed because such a server answers the health check well, and so never counts as down for long.
+func (u *upstream) logUnusable(key string, err error) {
+	now, last := time.Now().UnixNano(), u.unusableLogged.Load()
+	if time.Duration(now-last) > unusablePause && u.unusableLogged.CompareAndSwap(last, now) {
+		u.logger.Error("an upstream's replies cannot be used; they are misses", "bucket", u.address, "key", u.prefix+key, "error", err)
+	}
+}
+
 // withoutLabels drops what means something only in a bucket of our own.
 func withoutLabels(info bucket.Info) bucket.Info {
 	return bucket.Info{Size: info.Size, ETag: info.ETag, Modified: info.Modified}
 }
 
-var errWebPage = errors.New("the server answers with a web page instead of a result")
+var errWebPage = fmt.Errorf("%w: it is a web page instead of a result", bucket.ErrUnusableReply)
+
+const (
+	// A result of up to maxPageBytes is looked at, and sniffBytes are all that net/http's sniffing considers.
+	maxPageBytes, sniffBytes = 1 << 20, 512
+)
+
+// unlessWebPage catches a proxy's login or error page by its type or its start, as a result has no checksum.
+func unlessWebPage(reply *bucket.Reply) (*bucket.Reply, error) {
+	if reply.IsWebPage {
+		_ = reply.Close()
+		return nil, errWebPage
+	} else if reply.Length > maxPageBytes {
+		return reply, nil
+	}
+	start := make([]byte, min(sniffBytes, reply.Length))
+	_, err := io.ReadFull(reply, start)
+	if err == nil && strings.HasPrefix(http.DetectContentType(start), "text/html") {
+		err = errWebPage
+	}
+	if err != nil {
+		_ = reply.Close()
+		return nil, err
+	}
+	return reply.Decoded(reply.Length, io.NopCloser(io.MultiReader(bytes.NewReader(start), reply))), nil
+}
 
 // get begins to read the plain bytes of a path.
 func (u *upstream) get(ctx context.Context, path string, limits bucket.Limits) (reply *bucket.Reply, err error) {
@@ -83,10 +127,11 @@ func (u *upstream) get(ctx context.Context, path string, limits bucket.Limits) (
 			reply, err = u.decompress(ctx, path, reply)
 		case p.isBlob: // Its hash is the check. Servers give one blob several ETags.
 			reply.Resumes = bucket.AnyVersion
-		case reply.IsWebPage && u.address.isHTTP(): // A result has no checksum that would catch a proxy's page.
-			_, err = reply.Close(), errWebPage
 		case reply.ETag == "" && reply.Modified.IsZero():
 			reply.Resumes = bucket.Never
+		}
+		if !p.isBlob && u.address.isHTTP() {
+			reply, err = unlessWebPage(reply)
 		}
 		return err
 	})
@@ -132,6 +177,8 @@ func (u *upstream) probe(ctx context.Context) error {
 	reply, err := u.bucket.Get(ctx, u.prefix+places[0].key, bucket.Range{}, probeLimits)
 	if errors.Is(err, bucket.ErrNoKey) {
 		return nil
+	} else if bucket.IsBadRequest(err) && u.address.isHTTP() && u.address.bazelRemote {
+		return fmt.Errorf("layout=bazel-remote is for a server that bazel-remote wrote to; leave it out to read a running bazel-remote: %w", err)
 	} else if err != nil {
 		return err
 	}

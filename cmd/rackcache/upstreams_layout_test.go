@@ -68,6 +68,22 @@ func TestBazelRemotesBucketIsReadInEitherMode(t *testing.T) {
 	}
 }
 
+func TestAForgottenLayoutIsReported(t *testing.T) {
+	for _, folder := range []string{"cas.v2", "cas"} {
+		t.Run(folder, func(t *testing.T) {
+			s, content := newSite(t), []byte("content")
+			forgotten := s.Address("copy/old").String()
+			check := []string{"config", "check", "--probe", "--origin", forgotten}
+			s.Put("copy", "old"+cas([]byte("our own")), []byte("our own"))
+			succeeds(t, check...)
+			s.putAsBazelRemote(folder, "/cas/00"+strings.Repeat("1", 62), content)
+			fails(t, "without layout=bazel-remote", check...)
+			succeeds(t, append(check, "--origin", s.bazelRemoteBucket())...)
+			serve(t, "--origin", forgotten).awaitLog("without layout=bazel-remote")
+		})
+	}
+}
+
 func TestACompressedBlobOutlastsCutsButNotDamage(t *testing.T) {
 	s := newSite(t)
 	b, seed := serve(t, append(newDisk(t, "64MiB"), "--origin", s.bazelRemoteBucket())...), 0

@@ -74,6 +74,10 @@ func TestWhatAnHTTPCacheGetsWrongIsAMiss(t *testing.T) {
 		"a page": func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
 			_, _ = io.WriteString(w, "<html>Log in</html>")
 		},
+		"a page of another type": func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
+			w.Header().Set("Content-Type", "application/octet-stream")
+			_, _ = io.WriteString(w, "\n<!DOCTYPE html><p>Log in")
+		},
 		"an encoding": func(w http.ResponseWriter, _ *http.Request, pass func(http.ResponseWriter)) {
 			w.Header().Set("Content-Encoding", "gzip")
 			pass(w)
@@ -94,6 +98,32 @@ func TestWhatAnHTTPCacheGetsWrongIsAMiss(t *testing.T) {
 	b.promises(promised)
 	c.fail(anyRequest, slowDown)
 	b.Get(cas(promised)).Is(503)
+}
+
+func TestAnUpstreamWithoutLengthsIsLogged(t *testing.T) {
+	t.Parallel()
+	c := startPlainCache(t)
+	b, content := c.box(), []byte("content")
+	c.fail(func(r *http.Request) bool { return r.URL.Path == cas(content) }, func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
+		w.(http.Flusher).Flush()
+		_, _ = w.Write(content)
+	})
+	b.Get(cas(content)).Is(404)
+	b.awaitLog("without a Content-Length")
+}
+
+func TestAProbeNamesTheLikelyMistakesWithARunningBazelRemote(t *testing.T) {
+	t.Parallel()
+	c := startPlainCache(t)
+	c.fail(about("GET", "/cas.v2/"), origintest.Refuse(400, ""))
+	fails(t, "leave it out to read a running bazel-remote", "config", "check", "--probe", "--origin", c.URL+"?layout=bazel-remote")
+	c.fail(anyRequest, func(w http.ResponseWriter, _ *http.Request, _ func(http.ResponseWriter)) {
+		if connection, _, err := http.NewResponseController(w).Hijack(); err == nil {
+			_, _ = io.WriteString(connection, "\x00\x00\x00\x04\x00\x00\x00\x00\x00") // HTTP/2's SETTINGS
+			_ = connection.Close()
+		}
+	})
+	fails(t, "not that for gRPC", "config", "check", "--probe", "--origin", c.URL)
 }
 
 func TestAnUpstreamThatHangsLosesTheRace(t *testing.T) {

@@ -131,8 +131,12 @@ var isHousekeeping = regexp.MustCompile(`(^|/)(changes|tombstones|probes)/`).Mat
 
 // IsHousekeeping reports whether a request is about no client's object.
 func IsHousekeeping(r *http.Request) bool {
-	return isHousekeeping(r.URL.Path) || isHousekeeping(r.URL.Query().Get("prefix"))
+	prefix := r.URL.Query().Get("prefix")
+	return isHousekeeping(r.URL.Path) || isHousekeeping(prefix) || isLayoutCheck(prefix)
 }
+
+// isLayoutCheck matches the prefixes that a probe lists to recognise bazel-remote's bucket.
+var isLayoutCheck = regexp.MustCompile(`(^|/)cas(\.v2)?/$`).MatchString
 
 // Requests returns those of a method so far, but for housekeeping.
 func (s *S3) Requests(method string) []Request {

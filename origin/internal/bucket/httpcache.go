@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -17,6 +18,9 @@ import (
 
 // ViaHeader lists the boxes that a request to an HTTP cache has come through.
 const ViaHeader = "Rackcache-Via"
+
+// ErrUnusableReply reports a success of an HTTP cache that cannot be taken for the object.
+var ErrUnusableReply = errors.New("the server's reply cannot be used")
 
 // HTTPSettings locate a cache that serves each key as a path.
 type HTTPSettings struct {
@@ -95,7 +99,7 @@ func (h *httpCache) send(ctx context.Context, method, key string, part *string) 
 	case status != http.StatusOK && (status != http.StatusPartialContent || part == nil):
 		err = &smithyhttp.ResponseError{Response: &smithyhttp.Response{Response: response}, Err: errors.New(http.StatusText(status))}
 	case encoding != "" && encoding != "identity":
-		err = fmt.Errorf("the server sends the encoding %.20q, which was not asked for", encoding)
+		err = fmt.Errorf("%w: it has the encoding %.20q, which was not asked for", ErrUnusableReply, encoding)
 	default:
 		return response, nil
 	}
@@ -125,7 +129,7 @@ func (h *httpCache) head(ctx context.Context, key string) (*s3.HeadObjectOutput,
 	defer discard(response)
 	got := outputOf(response)
 	if got.ContentLength == nil {
-		return nil, errors.New("the server answers a HEAD without a Content-Length")
+		return nil, fmt.Errorf("%w: it answers a HEAD without a Content-Length; turn off whatever filters its replies", ErrUnusableReply)
 	}
 	return &s3.HeadObjectOutput{ContentLength: got.ContentLength, ETag: got.ETag, LastModified: got.LastModified}, nil
 }
@@ -164,6 +168,8 @@ func (h *httpCache) causeOf(err error) string {
 		return "the server's certificate is not trusted; ca=FILE in the URL names a file of authorities"
 	case plain:
 		return "the server does not speak TLS; write http://, or correct the port"
+	case strings.Contains(err.Error(), "malformed HTTP response"): // net/http has no type for it.
+		return "the server does not speak HTTP/1; name its HTTP port, and not that for gRPC"
 	}
 	return ""
 }

@@ -67,7 +67,7 @@ func (b Bucket) retry(ctx context.Context, limits Limits, permission string, att
 	}
 }
 
-var errStalled = errors.New("the bucket made no progress in time")
+var errStalled = errors.New("the server made no progress in time")
 
 // A watchdog ends a request that makes no progress.
 type watchdog struct {
