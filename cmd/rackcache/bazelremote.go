@@ -10,7 +10,7 @@ import (
 var bazelRemoteSettings = []struct{ names, advice string }{
 	{`dir`, "use disk-path, with another directory, and copy this one with rackcache import"},
 	{`max-size(-hard-limit)?`, "use disk-capacity, with a unit, as in 100GiB"},
-	{`host|http-address|grpc-address|grpc-port`, "use listen, such as :8080, which serves HTTP and gRPC on one port"},
+	{`host|port|http-address|grpc-address|grpc-port`, "use listen, such as :8080, which serves HTTP and gRPC on one port"},
 	{`config-file`, "use config, which is a TOML file"},
 	{`htpasswd-file`, "use auth-file"},
 	{`(allow-)?unauthenticated-reads`, `use anonymous, set to "read"`},

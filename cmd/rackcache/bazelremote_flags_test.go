@@ -30,7 +30,7 @@ func TestTheAdviceForBazelRemotesFlagsIsThatOfTheDocs(t *testing.T) {
 	}
 	for flag, instead := range rows {
 		advice := bazelRemoteAdvice(strings.ReplaceAll(flag, "*", "url"))
-		if advice == "" && flag != "port" { // Ours has that name too.
+		if advice == "" {
 			t.Errorf("--%s gets no advice", flag)
 		}
 		if setting := regexp.MustCompile(`; use ([a-z-]+)`).FindStringSubmatch(advice); setting != nil {

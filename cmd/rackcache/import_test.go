@@ -400,6 +400,7 @@ func TestImportExplainsMistakes(t *testing.T) {
 	fails(t, "is not a directory", "import", file, "--url", b.URL)
 	fails(t, "has no folder cas.v2", "import", filepath.Join(old.root, "cas.v2"), "--url", b.URL)
 	fails(t, "instance name: it is longer", "import", old.root, "--url", b.URL, "--instance", strings.Repeat("i", 256))
+	fails(t, `are in the instance "main"`, "import", old.root, "--url", b.URL, "--instance", "/main")
 	fails(t, "--parallel is from 1", "import", old.root, "--url", b.URL, "--parallel=0")
 
 	other := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, `{"CurrSize": 0}`) }))

@@ -156,7 +156,7 @@ func (c *purgeCommand) purgeEntry() error {
 	case confirmed:
 		_, err = fmt.Println("Removed", c.Path.path)
 	default:
-		_, err = fmt.Printf("%s was not found, but a bucket or another box that could not be asked may have it. It is removed there as soon as they can be reached.\n", c.Path.path)
+		_, err = fmt.Printf("%s was not found, but an origin or another box that could not be asked may have it. It is removed from buckets and their boxes as soon as they can be reached, and is no longer read from any upstream.\n", c.Path.path)
 	}
 	return err
 }

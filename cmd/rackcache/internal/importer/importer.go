@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -71,6 +72,9 @@ type Import struct {
 func New(options Options) (*Import, error) {
 	if _, err := bazel.NewAction(options.Instance, bazel.Digest{}); err != nil {
 		return nil, err
+	}
+	if trimmed := strings.Trim(options.Instance, "/"); trimmed != options.Instance {
+		return nil, fmt.Errorf("an instance name has no slash at either end; clients that use the path /%s/ are in the instance %[1]q", trimmed)
 	}
 	found, err := findFolders(options.Directory)
 	if err != nil {

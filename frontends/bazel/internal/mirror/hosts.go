@@ -21,6 +21,9 @@ type Host struct {
 
 var hostName = regexp.MustCompile(`^[a-z0-9_*-]+(\.[a-z0-9_*-]+)*$`)
 
+// lacksDot matches a pattern such as *example.com, which would allow notexample.com.
+var lacksDot = regexp.MustCompile(`\*[^.]`)
+
 // UnmarshalText reads HOST[:PORT]. Its error does not repeat a URL, which may hold a secret.
 func (h *Host) UnmarshalText(text []byte) error {
 	if strings.ContainsAny(string(text), "/@?") {
@@ -36,6 +39,9 @@ func (h *Host) UnmarshalText(text []byte) error {
 	parsed, ok := newHost(name, port)
 	if !ok || hasPort && port == "" {
 		return fmt.Errorf("%.100q is not a host such as example.com, *.example.com or 10.0.0.5:8081", text)
+	}
+	if lacksDot.MatchString(parsed.name) {
+		return fmt.Errorf("%.100q would match other people's domains too; write a dot after the *, as in *.example.com", text)
 	}
 	*h = parsed
 	return nil

@@ -7,7 +7,7 @@ import (
 )
 
 func TestMistakesInHosts(t *testing.T) {
-	for _, text := range []string{"", ":80", "a.test:", "a.test:0", "a.test:65536", "a.test:http", "a..test", "[a-z].test", "fe80::1%eth0", "10.0.0.0/8", "https://u:secret@a.test/"} {
+	for _, text := range []string{"", ":80", "a.test:", "a.test:0", "a.test:65536", "a.test:http", "a..test", "*a.test", "*.*a.test:443", "[a-z].test", "fe80::1%eth0", "10.0.0.0/8", "https://u:secret@a.test/"} {
 		if err := new(Host).UnmarshalText([]byte(text)); err == nil || strings.Contains(err.Error(), "secret") {
 			t.Errorf("%q: got %v", text, err)
 		}
