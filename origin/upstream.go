@@ -175,11 +175,12 @@ func (u *upstream) statCompressed(ctx context.Context, key string, limits bucket
 func (u *upstream) probe(ctx context.Context) error {
 	_, places := u.locate(u.absentPath())
 	reply, err := u.bucket.Get(ctx, u.prefix+places[0].key, bucket.Range{}, probeLimits)
-	if errors.Is(err, bucket.ErrNoKey) {
+	switch {
+	case errors.Is(err, bucket.ErrNoKey):
 		return nil
-	} else if bucket.IsBadRequest(err) && u.address.isHTTP() && u.address.bazelRemote {
+	case bucket.IsBadRequest(err) && u.address.isHTTP() && u.address.bazelRemote:
 		return fmt.Errorf("layout=bazel-remote is for a server that bazel-remote wrote to; leave it out to read a running bazel-remote: %w", err)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	_ = reply.Close()
