@@ -32,9 +32,24 @@ type history struct {
 	random   *rand.Rand
 	possible [allKeys][]edition
 	// unsure keys keep all their possibilities until they are written again.
-	unsure      [allKeys]bool
-	latest      edition
-	fillerBytes int
+	unsure [allKeys]bool
+	latest edition
+	filler []byte
+	// written has each key's latest edition, which nearly every check is of, and read is a buffer.
+	written [allKeys]content
+	read    []byte
+}
+
+type content struct {
+	edition edition
+	bytes   []byte
+}
+
+func (h *history) bytesOf(i int, e edition) []byte {
+	if h.written[i].edition != e {
+		h.written[i] = content{e, e.bytes()}
+	}
+	return h.written[i].bytes
 }
 
 // The first keptKeys are read often enough for promise 5. The others may be evicted.
@@ -59,7 +74,7 @@ func (h *history) change() error {
 		}
 		return err
 	case choice < 14:
-		return h.Put(key("filler %d", h.random.Int()), nil, make([]byte, h.fillerBytes))
+		return h.Put(key("filler %d", h.random.Int()), nil, h.filler)
 	}
 	return h.write(i)
 }
@@ -67,7 +82,7 @@ func (h *history) change() error {
 func (h *history) write(i int) error {
 	h.latest++
 	h.possible[i], h.unsure[i] = append(h.possible[i], h.latest), false
-	return putAs(h.Store, int(h.latest%3), key("%d", i), h.latest.bytes())
+	return putAs(h.Store, int(h.latest%3), key("%d", i), h.bytesOf(i, h.latest))
 }
 
 // writeRun writes the keys that are kept among ballast that is kept too, so that reclaim
@@ -75,7 +90,7 @@ func (h *history) write(i int) error {
 func (h *history) writeRun() {
 	for i := range keptKeys {
 		h.must(h.write(i))
-		h.put(key("ballast %d", i), make([]byte, h.fillerBytes/2))
+		h.put(key("ballast %d", i), h.filler[:len(h.filler)/2])
 	}
 }
 
@@ -87,11 +102,11 @@ func (h *history) verify() {
 			open, possible = h.Peek, append(possible, 0)
 		}
 		if object, err := open(key("%d", i)); err == nil {
-			data, err := object.AppendTo(nil)
-			if _ = object.Close(); err != nil {
+			data, err := object.AppendTo(h.read[:0])
+			if h.read, _ = data, object.Close(); err != nil {
 				h.t.Fatalf("a promise is broken: key %d is present, but %v", i, err)
 			}
-			if found = edition(binary.BigEndian.Uint64(data)); found <= 0 || !bytes.Equal(data, found.bytes()) {
+			if found = edition(binary.BigEndian.Uint64(data)); found <= 0 || !bytes.Equal(data, h.bytesOf(i, found)) {
 				h.t.Fatalf("a promise is broken: key %d has wrong bytes", i)
 			}
 		}
@@ -146,7 +161,7 @@ func cutsPerStore(t *testing.T) int {
 // cutPower also fails the given share of all I/O, while the power is on.
 func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShare float64, beforeChange func()) {
 	seed, cuts := testbed.Seed(t), cutsPerStore(t)
-	h := &history{rig: openRig(t, faulty.New(capacity, seed), options), random: rand.New(rand.NewPCG(seed, 1)), fillerBytes: int(capacity / 128)}
+	h := &history{rig: openRig(t, faulty.New(capacity, seed), options), random: rand.New(rand.NewPCG(seed, 1)), filler: make([]byte, capacity/128)}
 	trace := crc32.NewIEEE()
 	defer func() { t.Logf("the trace of what outlasted each cut is %08x", trace.Sum32()) }()
 	for i := range h.possible {
@@ -173,6 +188,7 @@ func cutPower(t *testing.T, capacity int64, options pagecache.Options, errorShar
 		if _ = h.Close(); stats.EarlyEvictions > 0 {
 			t.Logf("before cut %d, %d records were evicted early", cut, stats.EarlyEvictions)
 		}
+		time.Sleep(time.Second) // Lets the closed store's timers end, which would keep it in memory.
 		for h.device.Reboot(); h.random.IntN(10) == 0; h.device.Reboot() {
 			h.device.CutPowerAfter(h.random.IntN(5))
 			if _, err := pagecache.Open(h.device, options); !errors.Is(err, faulty.ErrPowerCut) {
