@@ -67,10 +67,14 @@ func (r *reclaimer) reclaim(page pagelog.Queued, shortage retention.Shortage) (r
 	// A damaged page is copied, which gives its records a sound summary again.
 	// So is a very old one, before the index would lose track of its positions.
 	ancient := r.Start(r.log.State().Open)-r.Start(page.Generation) > index.PositionRange/2
-	retain := listing.Damage == nil && (plan.Retain && !ancient || j.policy.MayRetain() && !j.survivorsFit())
+	mayStay := listing.Damage == nil && j.policy.MayRetain()
+	retain := listing.Damage == nil && plan.Retain && !ancient || mayStay && !j.survivorsFit()
 	var err error
 	if !retain {
 		retain, err = j.copySurvivors()
+		if errors.Is(err, pagelog.ErrFull) && mayStay { // A slot was set aside meanwhile.
+			retain, err = true, nil
+		}
 	}
 	if retain && err == nil {
 		err = j.retain()

@@ -137,6 +137,7 @@ func (l *Log) reopen(s *Survey) error {
 		// A summary would hide the records that could not be read, and what they deleted
 		// would come back. So the page stays unsealed, and each start scans it again.
 		if l.free.count() == 0 {
+			l.passVacant()
 			l.pass(l.queue.oldest(l.Superblock), true) // Replay has dropped its records.
 			l.Release()
 		}

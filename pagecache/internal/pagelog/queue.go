@@ -16,6 +16,8 @@ type Queued struct {
 	// Clock is the tick at which it was retained.
 	Clock       uint64
 	recordBytes int32
+	// vacant says that the page has a later place in the queue, so the tail only passes this one.
+	vacant bool
 }
 
 // queuedBytes is the RAM that a page in use takes: its place in a slice that grows
@@ -44,6 +46,19 @@ func (q *queue) add(page Queued) {
 	}
 	q.recordBytes += int64(page.recordBytes)
 	q.slots.set(page.Page)
+}
+
+// vacate gives up the place of a page that is about to be added again.
+func (q *queue) vacate(page layout.Generation) {
+	for _, places := range [...][]Queued{q.fresh, q.retained} {
+		for i := range places {
+			if place := &places[i]; place.Generation == page && !place.vacant {
+				q.recordBytes -= int64(place.recordBytes)
+				place.recordBytes, place.vacant = 0, true
+				return
+			}
+		}
+	}
 }
 
 // oldest returns the front of the queue, which may be the open page.

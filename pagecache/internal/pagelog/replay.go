@@ -96,9 +96,8 @@ func (d *Disk) listSealed(s *Survey, i int) (*Listing, error) {
 	return d.listAtStart(page)
 }
 
-// slotOwners says which page each slot holds. A retain record may be stale: a crash
-// can undo the advance of the tail that went with it, and reclaim then deals with its
-// page a second time. So it counts only while no newer page has taken the slot.
+// slotOwners says which page each slot holds. A retain record counts only while no
+// newer page has taken its page's slot.
 type slotOwners []layout.Generation
 
 func newSlotOwners(s *Survey) slotOwners {
@@ -148,11 +147,13 @@ func (d *Disk) listRetained(s *Survey, host *Listing, owners slotOwners, listing
 	}
 }
 
-// enqueue gives a page its place in the queue. If the log has it twice, the first counts.
+// enqueue gives a page its place in the queue. The log has a page twice if a crash kept its
+// retain record, but undid the advance of the tail. Then the later place counts, as it did before.
 func (s *Survey) enqueue(l *Listing) {
-	if _, queued := s.queue.slots.get(l.Generation); !queued {
-		s.queue.add(Queued{Page: l.Page, RetainedAt: l.retainedAt, Clock: l.Checkpoint.Clock, recordBytes: int32(l.RecordBytes)})
+	if _, l.Repeated = s.queue.slots.get(l.Generation); l.Repeated {
+		s.queue.vacate(l.Generation)
 	}
+	s.queue.add(Queued{Page: l.Page, RetainedAt: l.retainedAt, Clock: l.Checkpoint.Clock, recordBytes: int32(l.RecordBytes)})
 }
 
 // replayOpen leaves out a head whose extents were torn away. It never happened: it must

@@ -21,6 +21,7 @@ type reclaimed struct {
 func (l *Log) Oldest(sealOpen bool) (Queued, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.passVacant()
 	if sealOpen && len(l.queue.fresh) == 1 && l.buffer(l.open).filled > 0 {
 		open := l.open
 		if err := l.awaitFlusher(func() bool { return l.unsealed >= open }); err != nil {
@@ -60,6 +61,12 @@ func (l *Log) Drop(oldest Queued) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.pass(oldest, true)
+}
+
+func (l *Log) passVacant() {
+	for front := l.queue.oldest(l.Superblock); front.vacant; front = l.queue.oldest(l.Superblock) {
+		l.pass(front, false)
+	}
 }
 
 func (l *Log) pass(oldest Queued, drop bool) {
