@@ -81,7 +81,6 @@ func (r *run) pacedP99(s *instance, w workload) (time.Duration, error) {
 	return taken.Quantile(0.99), nil
 }
 
-
 // A backgroundUploader never keeps the reader from the load's core, as in a rack it would be
 // on another machine. Its thread runs only when no other wants the core, and it sends in
 // pieces, because the kernel does not interrupt one long copy into a socket.

@@ -100,6 +100,7 @@ func (b splicingBox) stall(seed, size int) stalledReader {
 	testbed.Must(b.T, err)
 	response, err := http.ReadResponse(bufio.NewReaderSize(conn, 256), nil)
 	testbed.Must(b.T, err)
+	b.T.Cleanup(func() { _, _ = conn.Close(), response.Body.Close() })
 	return stalledReader{conn, seed, size, response}
 }
 
@@ -173,7 +174,8 @@ func TestSplicedResponsesKeepTheirPlaceOnTheConnection(t *testing.T) {
 	for _, e := range exchanges {
 		response, err := http.ReadResponse(responses, &http.Request{Method: e.method})
 		testbed.Must(t, err)
-		if body, err := io.ReadAll(response.Body); err != nil || !bytes.Equal(body, e.want) {
+		body, err := io.ReadAll(response.Body)
+		if _ = response.Body.Close(); err != nil || !bytes.Equal(body, e.want) {
 			t.Fatalf("%s %s with %q: got %d bytes and %v, want %d", e.method, e.target, e.header, len(body), err, len(e.want))
 		}
 	}
