@@ -88,9 +88,6 @@ func (r *replayer) Apply(listing *pagelog.Listing) error {
 		mark = listing.Retained.Mark
 	}
 	r.lanes.run(func(lane *layout.Lane) {
-		if listing.Repeated && listing.Retained != nil {
-			r.removeDead(listing, lane)
-		}
 		r.Each(listing, lane, func(_ int, e *layout.Entry) {
 			if r.apply(e, mark); e.Kind == layout.KindTombstone { // It does not say why it was written.
 				r.store.removals.Note(e.Fingerprint, CauseUnknown)
@@ -110,13 +107,16 @@ func (r *replayer) Apply(listing *pagelog.Listing) error {
 	return nil
 }
 
-// removeDead evicts again what reclaim had evicted when it retained a page.
-func (r *replayer) removeDead(listing *pagelog.Listing, lane *layout.Lane) {
-	r.EachEntryIn(lane, listing.Summary, listing.Generation, func(ordinal int, e *layout.Entry) {
-		if listing.Retained.Dead.Has(ordinal) {
-			r.index.RemoveAt(e.Fingerprint, e.Position)
+// HoldsDead implements pagelog.Replayer.
+func (r *replayer) HoldsDead(retained *pagelog.Listing) (holds bool) {
+	r.lanes.drain()
+	r.EachEntryIn(nil, retained.Summary, retained.Generation, func(ordinal int, e *layout.Entry) {
+		if retained.Retained.Dead.Has(ordinal) {
+			found, present := r.index.Peek(e.Fingerprint, nil)
+			holds = holds || present && found.Position == e.Position
 		}
 	})
+	return holds
 }
 
 // dropOlder forgets all that came before records which cannot be read, as they may have

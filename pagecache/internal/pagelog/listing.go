@@ -26,8 +26,6 @@ type Listing struct {
 	// Retained is set in a replay, for a page that a retain record names.
 	Retained   *layout.Retain
 	retainedAt layout.Position
-	// Repeated says that the replay has had this page before, with records that are dead by now.
-	Repeated bool
 	// Damage says why a sealed page had to be scanned, and is nil if it was not.
 	Damage error
 	// Incomplete says why records may be missing: they would lie in sectors that

@@ -22,6 +22,8 @@ type Replayer interface {
 	Apply(*Listing) error
 	// HasExtents reports whether all the extents of a head were applied.
 	HasExtents(head *layout.Entry) bool
+	// HoldsDead reports whether any record is in force that a retained page lists as dead.
+	HoldsDead(retained *Listing) bool
 }
 
 // A pendingListing is being read. Its fields are valid once ready is closed.
@@ -75,7 +77,7 @@ func (d *Disk) Replay(s *Survey, replayer Replayer) error {
 	for pending := range all { // After a failure, this only waits for the reads under way.
 		listing, err := pending.await()
 		if failure = cmp.Or(failure, err); failure == nil {
-			s.enqueue(listing)
+			s.enqueue(listing, replayer)
 			failure = replayer.Apply(listing)
 			s.advance(1)
 		}
@@ -96,7 +98,7 @@ func (d *Disk) listSealed(s *Survey, i int) (*Listing, error) {
 	return d.listAtStart(page)
 }
 
-// slotOwners says which page each slot holds. A retain record counts only while no
+// slotOwners says which page each slot holds. A retain record may be stale, so it counts only while no
 // newer page has taken its page's slot.
 type slotOwners []layout.Generation
 
@@ -148,9 +150,14 @@ func (d *Disk) listRetained(s *Survey, host *Listing, owners slotOwners, listing
 }
 
 // enqueue gives a page its place in the queue. The log has a page twice if a crash kept its
-// retain record, but undid the advance of the tail. Then the later place counts, as it did before.
-func (s *Survey) enqueue(l *Listing) {
-	if _, l.Repeated = s.queue.slots.get(l.Generation); l.Repeated {
+// retain record, but undid the advance of the tail. The later place then counts, unless the record
+// lists as dead what is still live: the crash may have torn what replaced that. In that case reclaim
+// deals with the page a second time, and the retain record is stale.
+func (s *Survey) enqueue(l *Listing, replayer Replayer) {
+	if _, queued := s.queue.slots.get(l.Generation); queued {
+		if l.Retained == nil || l.Damage != nil || replayer.HoldsDead(l) {
+			return
+		}
 		s.queue.vacate(l.Generation)
 	}
 	s.queue.add(Queued{Page: l.Page, RetainedAt: l.retainedAt, Clock: l.Checkpoint.Clock, recordBytes: int32(l.RecordBytes)})
@@ -172,7 +179,7 @@ func (d *Disk) replayOpen(s *Survey, replayer Replayer) error {
 		return &listing
 	}
 	if len(s.open.unreceiptedHeads) == 0 {
-		s.enqueue(open)
+		s.enqueue(open, replayer)
 		return replayer.Apply(open)
 	}
 	// Extents go first, since reclaim may have copied one after its head.
@@ -180,6 +187,6 @@ func (d *Disk) replayOpen(s *Survey, replayer Replayer) error {
 		return err
 	}
 	*open = *part(func(e *layout.Entry) bool { return !s.open.unreceiptedHeads[e.Position] || replayer.HasExtents(e) })
-	s.enqueue(open)
+	s.enqueue(open, replayer)
 	return replayer.Apply(part(func(e *layout.Entry) bool { return e.Kind != layout.KindExtent }))
 }

@@ -28,6 +28,8 @@ func (r *recorder) Apply(listing *pagelog.Listing) error {
 
 func (k *kinds) HasExtents(*layout.Entry) bool { return slices.Contains(*k, layout.KindExtent) }
 
+func (*kinds) HoldsDead(*pagelog.Listing) bool { return false }
+
 // Reclaim may copy an extent after its head.
 func TestAnUnreceiptedHeadNeedsItsExtentsInAnyOrder(t *testing.T) {
 	head := layout.Record{
