@@ -1,6 +1,7 @@
 package pagecache_test
 
 import (
+	"bytes"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -296,4 +297,27 @@ func TestAgesAreRightAgainOnceTheClockIs(t *testing.T) {
 		}
 		r.must(r.Close())
 	})
+}
+
+// A page that is moved while it is being sealed leaves its footer behind, and the slot is then used again.
+func TestAFooterThatOutlivesItsPageIsPassedOver(t *testing.T) {
+	const pageBytes = 512 * kib
+	r, value := newRig(t, 16*mib, neverSync), testbed.Content(1, 3000)
+	r.churn(2 * mib)
+	r.put(key("moved"), value)
+	r.churn(2 * mib)
+	r.must(r.Close())
+	r.device.Tamper(func(data []byte) {
+		at := bytes.Index(data, value)
+		slot := at / pageBytes * pageBytes
+		copy(data[slot-pageBytes:slot], data[slot:])
+		clear(data[at-pageBytes:][:len(value)])
+	})
+	r.open()
+	object, err := r.Get(key("moved"))
+	r.must(err)
+	defer object.Close()
+	if got, err := object.AppendTo(nil); err != nil || !bytes.Equal(got, value) {
+		t.Fatalf("got %d bytes and %v", len(got), err)
+	}
 }

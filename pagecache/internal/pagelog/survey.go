@@ -113,9 +113,11 @@ func (d *Disk) surveyAnchored(s *Survey) (err error) {
 	s.sealed = slices.Repeat([]layout.Slot{layout.NoSlot}, int(s.Open.Generation-s.Tail))
 	for slot, footer := range s.footers {
 		if footer.sound && footer.page >= s.Tail && footer.page < s.Open.Generation && layout.Slot(slot) != s.Open.Slot {
-			// A page that had to be moved may have left an earlier state of itself behind.
-			if known := &s.sealed[footer.page-s.Tail]; *known == layout.NoSlot || s.footers[*known].entries < footer.entries {
+			known := &s.sealed[footer.page-s.Tail]
+			if *known == layout.NoSlot {
 				*known = layout.Slot(slot)
+			} else if *known, err = d.betterSlot(s, footer.page, *known, layout.Slot(slot)); err != nil {
+				return err
 			}
 		}
 	}
@@ -127,6 +129,37 @@ func (d *Disk) surveyAnchored(s *Survey) (err error) {
 		return err == nil && s.unreadable == nil
 	})
 	return err
+}
+
+// betterSlot chooses between two slots whose footers name one page. A page that had to be moved
+// leaves an earlier state of itself behind. If another page then begins in that slot and is moved
+// too, the footer outlives the records. So this reads both, and takes the one with more sound records.
+func (d *Disk) betterSlot(s *Survey, page layout.Generation, a, b layout.Slot) (layout.Slot, error) {
+	image, err := blockdev.NewHugeArena(d.PageBytes)
+	if err != nil {
+		return a, err
+	}
+	defer image.Free()
+	var sound [2]int
+	for i, slot := range [...]layout.Slot{a, b} {
+		d.retry(func() bool {
+			var bad BadSectors
+			bad, err = d.Salvage(image, slot, 0, d.PageBytes)
+			return err == nil && bad.Cause == nil
+		})
+		if err != nil {
+			return a, err
+		}
+		d.walk(image, page, 0, func(kind layout.Kind, raw []byte, at layout.Position) {
+			if _, damage := d.DecodeRecord(raw, at); damage == nil && kind != layout.KindReceipt {
+				sound[i]++
+			}
+		})
+	}
+	if cmp.Or(sound[1]-sound[0], int(s.footers[b].entries-s.footers[a].entries)) > 0 {
+		return b, nil
+	}
+	return a, nil
 }
 
 // findOpen scans the page that the anchor names. If a power cut let the anchor land
