@@ -33,8 +33,6 @@ type setModel struct {
 	hits      int
 	// unsettled says that a device has failed since the start, and may still be catching up.
 	unsettled bool
-	// ranShort has the devices whose last run was without one of the others.
-	ranShort [3]bool
 }
 
 func (m *setModel) troubled() bool { return len(m.failing) > 0 || m.unsettled }
@@ -98,7 +96,6 @@ func (m *setModel) allDurable() {
 // reopen starts with any of the devices missing, and perhaps with a new one. A power cut
 // may interrupt the start itself.
 func (m *setModel) reopen() {
-	wasMissing := m.missing
 	m.failing = map[int]bool{}
 	for {
 		m.missing = map[int]bool{}
@@ -120,28 +117,11 @@ func (m *setModel) reopen() {
 		for _, device := range m.devices {
 			device.CutPowerAfter(m.random.IntN(12))
 		}
-		m.noteRun(true)
 		if m.tryOpen() == nil {
 			m.cutPower()
 		}
 	}
-	// A returning device that once went on without the others may have replaced their values.
-	// Promise 4 then has them emptied too.
-	for i := range m.devices {
-		if wasMissing[i] && !m.missing[i] && m.ranShort[i] {
-			m.forgiveMisses()
-		}
-	}
-	m.noteRun(len(m.missing) > 0)
 	m.open()
-}
-
-func (m *setModel) noteRun(short bool) {
-	for i := range m.devices {
-		if !m.missing[i] {
-			m.ranShort[i] = short
-		}
-	}
 }
 
 func (m *setModel) cutPower() {
@@ -195,9 +175,6 @@ func (m *setModel) step() string {
 			m.change()
 		}
 		m.cutPower()
-	}
-	if m.unsettled {
-		m.noteRun(true)
 	}
 	m.unsettled = false
 	for i := range m.visible {
