@@ -40,14 +40,14 @@ func TestAnEntryCostsAtMost32Bytes(t *testing.T) {
 	defer x.Clear()
 	for entries := 1; entries <= 1_500_000; entries++ {
 		x.Put(layout.Fingerprint{High: random.Uint64()}, Entry{Kind: layout.KindValue}, nil, 0)
-		if entries%50_000 != 0 || entries < 700_000 {
+		if entries%50_000 != 0 || entries < 300_000 {
 			continue
 		}
 		bytes := 0
 		for i := range x.shards {
 			bytes += len(x.shards[i].arena)
 		}
-		if bytes > EntryBytes*entries {
+		if bytes > 48*entries || entries >= 700_000 && bytes > EntryBytes*entries {
 			t.Fatalf("%d entries take %d bytes", entries, bytes)
 		}
 	}
