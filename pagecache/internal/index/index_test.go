@@ -57,7 +57,7 @@ func TestShardsGrowAtDifferentTimesAndBeforeTheWrite(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var x Index
 	defer x.Clear()
-	const from, to, stretch = 1_000_000, 1_400_000, 10_000
+	const from, to, stretch = 1_000_000, 1_400_000, 4_000
 	growths, inPut := map[int]int{}, 0
 	for entries := range to {
 		f := layout.Fingerprint{High: random.Uint64()}
@@ -73,9 +73,9 @@ func TestShardsGrowAtDifferentTimesAndBeforeTheWrite(t *testing.T) {
 			inPut++
 		}
 	}
-	// Each shard grows once in 6%, so evenly spread, 43 of them grow in 1%.
+	// Each shard grows once in 6%, so evenly spread, 17 of them grow in 0.4%.
 	for at := from / stretch; at < to/stretch; at++ {
-		if growths[at] == 0 || growths[at] > Shards/3 {
+		if growths[at] == 0 || growths[at] > Shards/8 {
 			t.Errorf("%d shards grew between %d and %d entries", growths[at], at*stretch, (at+1)*stretch)
 		}
 	}
